@@ -1,0 +1,3 @@
+from megjax.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From recordings to a store of trials, and from a store to scaled splits."""

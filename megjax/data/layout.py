@@ -1,0 +1,49 @@
+"""What all trials of a store share: their sensors, times and preprocessing."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import mne
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A run keeps its store's layout, so that it can bring new recordings to the same form."""
+
+    info: mne.Info
+    tmin: float
+    n_times: int
+    preprocessing: dict[str, Any]
+
+    @property
+    def sfreq(self) -> float:
+        return float(self.info["sfreq"])
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.tmin + np.arange(self.n_times) / self.sfreq
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """One trial's channels and times."""
+        return len(self.info["ch_names"]), self.n_times
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "info": info_to_json(self.info)}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        return cls(**{**saved, "info": info_from_json(saved["info"])})
+
+
+def info_to_json(info: mne.Info) -> dict[str, Any]:
+    return dict(info.to_json_dict())
+
+
+def info_from_json(saved: dict[str, Any]) -> mne.Info:
+    info = mne.Info.from_json_dict(saved)
+    # Strict JSON has no NaN, so unknown positions come back as null.
+    for channel in info["chs"]:
+        channel["loc"] = np.array(channel["loc"], dtype=float)
+    return info

@@ -1,0 +1,177 @@
+"""Reading a store: a Zarr group with one array of trials per recording."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+import tensorstore as ts
+
+from megjax.data.layout import Layout
+from megjax.errors import MegjaxError
+from megjax.files import PathLike, absolute, check_format, read_json, to_json
+
+FORMAT_VERSION = 1
+
+Label = str | int | float | bool
+
+
+def array_spec(path: Path) -> dict[str, Any]:
+    return {
+        "driver": "zarr3",
+        "kvstore": {"driver": "file", "path": str(path)},
+        # Without these two, a lost shard would read as zeros.
+        "fill_missing_data_reads": False,
+        "store_data_equal_to_fill_value": True,
+    }
+
+
+def sorted_labels(labels: Iterable[Label]) -> list[Label]:
+    """The distinct labels: numbers in order, then text."""
+    return sorted(set(labels), key=lambda label: (isinstance(label, str), label))
+
+
+class Store:
+    """Prepared trials on disk, in physical units. Open one with `open_store`.
+
+    Attributes
+    ----------
+    path : Path
+    info : mne.Info
+        The channels, their positions and the sampling rate.
+    times : ndarray, shape (n_times,)
+        Seconds.
+    trials : DataFrame
+        One row a trial: ``subject``, ``session``, ``label`` and the recordings' metadata.
+    """
+
+    def __init__(self, path: Path, header: dict[str, Any]) -> None:
+        self.path = path
+        self.layout = Layout.from_json(header["layout"])
+        self._folders = [path / "recordings" / name for name in header["recordings"]]
+        self._entries = [read_json(folder / "zarr.json")["attributes"] for folder in self._folders]
+        self._starts = np.cumsum([0, *(len(entry["labels"]) for entry in self._entries)])
+        self._arrays: dict[int, ts.TensorStore] = {}
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def __repr__(self) -> str:
+        n_channels, n_times = self.layout.shape
+        return (
+            f"<Store {self.path.name}: {len(self)} trials of {n_channels} channels x {n_times} "
+            f"times, {len(self.subjects)} subjects, {len(self.classes)} classes>"
+        )
+
+    @property
+    def info(self) -> mne.Info:
+        return self.layout.info
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.layout.times
+
+    @cached_property
+    def trials(self) -> pd.DataFrame:
+        tables = [
+            pd.DataFrame(
+                {
+                    "subject": entry["subject"],
+                    "session": entry["session"],
+                    "label": entry["labels"],
+                    **entry["metadata"],
+                }
+            )
+            for entry in self._entries
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(dict.fromkeys(entry["subject"] for entry in self._entries))
+
+    @property
+    def classes(self) -> list[Label]:
+        return sorted_labels(label for entry in self._entries for label in entry["labels"])
+
+    def fingerprint(self, n_trials: int | None = None) -> str:
+        """Identify the first trials' values and labels. Adding recordings leaves it as it was."""
+        count = np.searchsorted(self._starts, len(self) if n_trials is None else n_trials)
+        keys = ("subject", "session", "labels", "digest")
+        entries = [[entry[key] for key in keys] for entry in self._entries[:count]]
+        content = [self.info["ch_names"], self.layout.sfreq, self.layout.tmin, entries]
+        return hashlib.sha256(to_json(content).encode()).hexdigest()[:16]
+
+    def read(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Trials by row number, as float32 of shape (trials, channels, times)."""
+        rows = np.asarray(indices)
+        if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+            raise MegjaxError("Expected a list of trial numbers, such as [0, 5, 9].")
+        if (outside := rows[(rows < 0) | (rows >= len(self))]).size:
+            raise MegjaxError(f"Trial {outside[0]} is outside this store's 0 to {len(self) - 1}.")
+        trials = np.empty((len(rows), *self.layout.shape), np.float32)
+        target = ts.array(trials, copy=False, write=True)
+        recordings = np.searchsorted(self._starts, rows, side="right") - 1
+        # One asynchronous copy a trial is about twice as fast as one fancy index.
+        copies = [
+            target[position].write(self._array(recording)[row - self._starts[recording]])
+            for position, (row, recording) in enumerate(zip(rows, recordings, strict=True))
+        ]
+        for error, recording in zip([copy.exception() for copy in copies], recordings, strict=True):
+            if error is not None:
+                raise self._damaged(recording) from error
+        return trials
+
+    def describe(self) -> dict[str, Any]:
+        """What `megjax info` prints."""
+        counts = self.trials.groupby(["subject", "label"], sort=False).size()
+        return {
+            "path": str(self.path),
+            "trials": len(self),
+            "recordings": len(self._entries),
+            "channels": pd.Series(self.info.get_channel_types()).value_counts().to_dict(),
+            "sfreq": self.layout.sfreq,
+            "n_times": self.layout.n_times,
+            "tmin": float(self.times[0]),
+            "tmax": float(self.times[-1]),
+            "classes": self.classes,
+            "trials_per_class": {
+                subject: [int(counts.get((subject, label), 0)) for label in self.classes]
+                for subject in self.subjects
+            },
+            "preprocessing": self.layout.preprocessing,
+            "description": self.info["description"],
+        }
+
+    def _array(self, recording: int) -> ts.TensorStore:
+        if recording not in self._arrays:
+            try:
+                spec = array_spec(self._folders[recording])
+                self._arrays[recording] = ts.open(spec, read=True).result()
+            except ValueError as error:
+                raise self._damaged(recording) from error
+        return self._arrays[recording]
+
+    def _damaged(self, recording: int) -> MegjaxError:
+        entry = self._entries[recording]
+        return MegjaxError(
+            f"Data of subject {entry['subject']!r}, session {entry['session']!r} is missing or "
+            f"damaged in {self._folders[recording]}. Restore that folder, or prepare the store again."
+        )
+
+
+def open_store(path: PathLike | Store) -> Store:
+    """Open a store that `prepare` or `simulate` wrote."""
+    if isinstance(path, Store):
+        return path
+    folder = absolute(path)
+    if not (folder / "zarr.json").is_file():
+        state = "is not a megjax store" if folder.exists() else "does not exist"
+        raise MegjaxError(f"{path} {state}. Make a store with `megjax prepare`.")
+    header = read_json(folder / "zarr.json").get("attributes")
+    check_format(header, "store", FORMAT_VERSION, folder)
+    return Store(folder, header)

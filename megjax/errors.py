@@ -1,0 +1,37 @@
+"""The error and the warning that users see, and the wording that they share."""
+
+import difflib
+import warnings
+from collections.abc import Collection, Iterable
+
+
+class MegjaxError(ValueError):
+    """A mistake in the input. The message says what was expected, and what to do."""
+
+
+class MegjaxWarning(UserWarning):
+    """The work went on, but its result may mislead."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MegjaxWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], limit: int = 10) -> str:
+    """Name the first few items, and count the rest."""
+    names = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest
+
+
+def unknown(what: str, found: object, allowed: Collection[object]) -> MegjaxError:
+    """The error for a name outside a known set, with the nearest known name."""
+    nearest = difflib.get_close_matches(str(found), [str(name) for name in allowed], n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    choices = f" Expected one of {listing(allowed, 20)}." if allowed else ""
+    return MegjaxError(f"Unknown {what} {listing([found])}.{hint}{choices}")
+
+
+def check_choice(what: str, found: object, allowed: Collection[object]) -> None:
+    if found not in allowed:
+        raise unknown(what, found, allowed)

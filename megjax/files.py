@@ -1,0 +1,145 @@
+"""Writing files so that each is whole or absent, and reading our own back."""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import pandas as pd
+
+from megjax.errors import MegjaxError
+
+PathLike = str | os.PathLike[str]
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def absolute(path: PathLike) -> Path:
+    return Path(path).expanduser().resolve()
+
+
+def new_path(path: PathLike) -> Path:
+    """The absolute form of an output path that nothing occupies yet."""
+    target = absolute(path)
+    if target.exists():
+        raise MegjaxError(f"{path} already exists. Choose another output, or remove it first.")
+    ancestor = next(parent for parent in target.parents if parent.exists())
+    if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
+        raise MegjaxError(
+            f"Cannot create {path}: {ancestor} is not a folder that you can write to."
+        )
+    return target
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path for a file or folder, which becomes `path` if all goes well."""
+    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        scratch.replace(path)
+    except OSError as error:
+        raise MegjaxError(f"Could not write {path}: {error.strerror or error}.") from error
+    finally:
+        remove(scratch)
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Hold a folder against other writers. The system frees the lock of a killed process."""
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise MegjaxError(
+            f"Another process is writing to {folder}. Wait for it, or choose another output."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, with NumPy values as plain ones and NaN as null."""
+    return json.dumps(_plain(value), indent=1, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, to_json(value) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise MegjaxError(f"{path} is missing or damaged: {error}") from error
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise MegjaxError(f"{path} is missing or damaged: {error}") from error
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """Write a table in which no text can run as a spreadsheet formula."""
+    safe = table.copy()
+    for column in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[column] = safe[column].astype(object).map(_as_text)
+    write_text(path, safe.rename(columns=_as_text).to_csv(index=False))
+
+
+def _as_text(cell: object) -> object:
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell
+
+
+def check_format(header: Any, kind: str, newest: int, path: Path) -> None:
+    """Refuse a header that is not of this kind, or that a later release wrote."""
+    if not isinstance(header, dict) or header.get("format") != f"megjax-{kind}":
+        raise MegjaxError(f"{path} is not a megjax {kind}.")
+    if header["version"] > newest:
+        raise MegjaxError(
+            f"{path} has {kind} format version {header['version']}, but this release reads "
+            f"versions up to {newest}. Upgrade megjax to open it."
+        )

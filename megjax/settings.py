@@ -1,0 +1,123 @@
+"""TOML configs: finding them, overriding their keys, and checking them."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import pydantic
+
+from megjax.errors import MegjaxError, unknown
+
+_PACKAGE = Path(__file__).parent
+# A wheel holds the configs inside the package, and a checkout beside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+class Settings(pydantic.BaseModel):
+    """An immutable table of a config, which refuses keys that it does not know."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(values)
+        except pydantic.ValidationError as error:
+            raise explain(error, cls) from None
+
+
+def explain(
+    error: pydantic.ValidationError, schema: type[pydantic.BaseModel], table: str = ""
+) -> MegjaxError:
+    """Reword the first fault in terms of the key that the user wrote."""
+    fault = error.errors()[0]
+    keys = [table] if table else []
+    for part in map(str, fault["loc"]):
+        if part not in schema.model_fields:
+            if fault["type"] == "extra_forbidden":
+                known = [".".join([*keys, name]) for name in schema.model_fields]
+                return unknown("setting", ".".join([*keys, part]), known)
+            break
+        keys.append(part)
+        inner = schema.model_fields[part].annotation
+        if not (isinstance(inner, type) and issubclass(inner, pydantic.BaseModel)):
+            break
+        schema = inner
+    key = ".".join(keys)
+    if fault["type"] == "missing" and len(keys) >= len(fault["loc"]):
+        return MegjaxError(f"The setting {key!r} is missing.")
+    if fault["type"] == "value_error":
+        return MegjaxError(str(fault["ctx"]["error"]))
+    return MegjaxError(f"Bad setting {key} = {fault['input']!r}. {fault['msg']}.")
+
+
+def builtin_configs() -> dict[str, Path]:
+    """Model configs go by their bare name, and the others as ``papers/NAME`` and so on."""
+    return {
+        path.relative_to(CONFIGS).with_suffix("").as_posix().removeprefix("models/"): path
+        for path in sorted(CONFIGS.rglob("*.toml"))
+    }
+
+
+def read_config(config: str | Path | Mapping[str, Any]) -> dict[str, Any]:
+    """The tables of a built-in config, a TOML file or a mapping."""
+    if isinstance(config, Mapping):
+        return copy.deepcopy(dict(config))
+    builtin = builtin_configs()
+    path = builtin.get(str(config), Path(config).expanduser())
+    if not path.is_file():
+        if path.suffix:
+            raise MegjaxError(f"The config file {config} does not exist.")
+        raise unknown("config", str(config), builtin)
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise MegjaxError(f"{path} is not readable TOML: {error}") from error
+
+
+def override(tables: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A copy of the tables with dotted keys, such as ``train.epochs``, replaced."""
+    result = copy.deepcopy(dict(tables))
+    for key, value in (overrides or {}).items():
+        *parents, leaf = key.split(".")
+        table = result
+        for parent in parents:
+            if not isinstance(table.get(parent), dict):
+                table[parent] = {}
+            table = table[parent]
+        table[leaf] = value
+    return result
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """Read ``key=value`` words. A value is TOML where it can be, and text otherwise."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise MegjaxError(f"Expected key=value, such as train.epochs=20, not {assignment!r}.")
+        overrides[key] = _parse_value(text)
+    return overrides
+
+
+def _parse_value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        # A shell strips the quotes from ["01", "02"].
+        if text.startswith("[") and text.endswith("]"):
+            return [_parse_value(item.strip()) for item in text[1:-1].split(",")]
+        return text
+
+
+def differences(old: Any, new: Any, key: str = "") -> list[str]:
+    """Describe each leaf in which two nested tables differ."""
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return [
+            difference
+            for name in {**old, **new}
+            for difference in differences(old.get(name), new.get(name), f"{key}.{name}")
+        ]
+    return [] if old == new else [f"{key.lstrip('.')} was {old!r} and is now {new!r}"]
