@@ -4,7 +4,7 @@ import copy
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import pydantic
 
@@ -13,6 +13,16 @@ from megjax.errors import MegjaxError, unknown
 _PACKAGE = Path(__file__).parent
 # A wheel holds the configs inside the package, and a checkout beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def as_list(value: Any) -> Any:
+    """Let one value stand for a list of one."""
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        value = [value]
+    return [item.item() if hasattr(item, "item") else item for item in value]
+
+
+Names = Annotated[list[str], pydantic.BeforeValidator(lambda value: list(map(str, as_list(value))))]
 
 
 class Settings(pydantic.BaseModel):

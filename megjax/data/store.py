@@ -1,10 +1,11 @@
 """Reading a store: a Zarr group with one array of trials per recording."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import mne
 import numpy as np
@@ -16,6 +17,7 @@ from megjax.errors import MegjaxError
 from megjax.files import PathLike, absolute, check_format, read_json, to_json
 
 FORMAT_VERSION = 1
+_CHUNK_BYTES = 8 * 2**20
 
 Label = str | int | float | bool
 
@@ -33,6 +35,24 @@ def array_spec(path: Path) -> dict[str, Any]:
 def sorted_labels(labels: Iterable[Label]) -> list[Label]:
     """The distinct labels: numbers in order, then text."""
     return sorted(set(labels), key=lambda label: (isinstance(label, str), label))
+
+
+class TrialSource(Protocol):
+    """What training and analysis need of a store, so that trials in memory can stand in."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def trials(self) -> pd.DataFrame: ...
+
+    def read(self, indices: np.ndarray) -> np.ndarray: ...
+
+
+def read_in_chunks(source: TrialSource, rows: np.ndarray) -> Iterator[np.ndarray]:
+    size = max(1, _CHUNK_BYTES // (4 * math.prod(source.layout.shape)))
+    for start in range(0, len(rows), size):
+        yield source.read(rows[start : start + size])
 
 
 class Store:
@@ -160,7 +180,7 @@ class Store:
         entry = self._entries[recording]
         return MegjaxError(
             f"Data of subject {entry['subject']!r}, session {entry['session']!r} is missing or "
-            f"damaged in {self._folders[recording]}. Restore that folder, or prepare the store again."
+            f"damaged in {self._folders[recording]}. Restore that folder, or prepare it again."
         )
 
 

@@ -1,0 +1,71 @@
+"""One way to call any model: ours, a user's Flax module, or a plain function."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from megjax.models.decoder import Subjects, Trials, Variables
+
+Model = nn.Module | Callable[..., Array]
+
+
+def _keywords(model: Model, subject: Subjects, train: bool) -> dict[str, Any]:
+    """The optional arguments that this model declares."""
+    offered = {"subject": subject, "train": train, "training": train, "deterministic": not train}
+    function = type(model).__call__ if isinstance(model, nn.Module) else model
+    return {name: offered[name] for name in inspect.signature(function).parameters if name in offered}
+
+
+@partial(jax.jit, static_argnames=("model", "shape"))
+def initialize(model: nn.Module, key: Array, shape: tuple[int, int]) -> dict[str, Any]:
+    """Fresh variables for trials of (channels, times)."""
+    keywords = _keywords(model, jnp.zeros(1, jnp.int32), train=False)
+    return dict(model.init(key, jnp.zeros((1, *shape)), **keywords))
+
+
+def infer(model: Model, variables: Variables | None, x: Trials, subject: Subjects) -> Array:
+    """The output in evaluation mode."""
+    keywords = _keywords(model, subject, train=False)
+    if isinstance(model, nn.Module):
+        return model.apply(variables, x, **keywords)  # type: ignore[arg-type,return-value]
+    return model(x, **keywords) if variables is None else model(variables, x, **keywords)
+
+
+def infer_in_training(
+    model: nn.Module,
+    variables: Variables,
+    x: Trials,
+    subject: Subjects,
+    key: Array,
+    is_real: Bool[Array, " trials"],
+) -> tuple[Array, dict[str, Any]]:
+    """The output in training mode, and the new batch statistics, which ignore padding."""
+
+    def mask_padding(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+        if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__":
+            # A model may have merged other axes into the first, which then holds whole trials.
+            rows = jnp.repeat(is_real, len(args[0]) // len(is_real))
+            mask = jnp.expand_dims(rows, range(1, args[0].ndim))
+            own = kwargs.get("mask")
+            kwargs = {**kwargs, "mask": mask if own is None else mask & own}
+        return call(*args, **kwargs)
+
+    with nn.intercept_methods(mask_padding):
+        keywords = _keywords(model, subject, train=True)
+        output, updates = model.apply(
+            variables, x, **keywords, rngs={"dropout": key}, mutable=["batch_stats"]
+        )
+    return output, dict(updates)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """The tree with its floating-point leaves in another precision."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree
+    )

@@ -1,0 +1,74 @@
+"""Spreading trials over devices and processes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+AXIS = "trials"
+
+
+def make_mesh(devices: Sequence[Any] | None = None) -> Mesh:
+    """One axis over the given devices, or over those of all processes."""
+    ordered = sorted(devices or jax.devices(), key=lambda device: (device.process_index, device.id))
+    return Mesh(np.array(ordered), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def replicated(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec())
+
+
+def by_trial(mesh: Mesh, axis: int = 0) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(*[None] * axis, AXIS))
+
+
+def replicate(tree: Any, mesh: Mesh) -> Any:
+    """Copy a tree that every process holds to each device. The copy is safe to donate."""
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_process_local_data(replicated(mesh), np.array(leaf)), tree
+    )
+
+
+def own_share(array: np.ndarray, mesh: Mesh, axis: int = 0) -> np.ndarray:
+    """The trials of a batch that belong to this process's devices."""
+    is_own = [device.process_index == jax.process_index() for device in mesh.devices]
+    return np.compress(np.repeat(is_own, array.shape[axis] // mesh.size), array, axis)
+
+
+def from_shares(tree: Any, mesh: Mesh, axis: int = 0) -> Any:
+    """Join each process's share into arrays that are sharded by trial."""
+    return jax.make_array_from_process_local_data(by_trial(mesh, axis), tree)
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy copies of replicated arrays, which outlive a donation of the originals."""
+    return jax.tree.map(np.array, tree)
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def free_bytes(mesh: Mesh) -> int:
+    """The memory that each device has free. CPU devices share their host's."""
+    local = mesh.local_devices
+    stats = [device.memory_stats() or {} for device in local]
+    if all("bytes_limit" in entry for entry in stats):
+        return int(min(entry["bytes_limit"] - entry["bytes_in_use"] for entry in stats))
+    return int(psutil.virtual_memory().available // len(local))
+
+
+def is_primary() -> bool:
+    """Whether this is the process that writes logs and results."""
+    return jax.process_index() == 0
+
+
+def in_any_process(*flags: bool) -> list[bool]:
+    """Each flag, or-ed over all processes. It also waits for them all."""
+    if jax.process_count() == 1:
+        return list(flags)
+    return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
