@@ -2,7 +2,11 @@
 
 import difflib
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_record: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class MegjaxError(ValueError):
@@ -14,7 +18,20 @@ class MegjaxWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    if (record := _record.get()) is not None and message not in record:
+        record.append(message)
     warnings.warn(message, MegjaxWarning, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the warnings given inside, so that a result can keep them. They still show."""
+    record: list[str] = []
+    token = _record.set(record)
+    try:
+        yield record
+    finally:
+        _record.reset(token)
 
 
 def listing(items: Iterable[object], limit: int = 10) -> str:

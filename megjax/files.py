@@ -80,9 +80,9 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
-def to_json(value: Any) -> str:
+def to_json(value: Any, indent: int | None = 1) -> str:
     """Strict JSON, with NumPy values as plain ones and NaN as null."""
-    return json.dumps(_plain(value), indent=1, allow_nan=False)
+    return json.dumps(_plain(value), indent=indent, allow_nan=False)
 
 
 def _plain(value: Any) -> Any:
@@ -97,8 +97,8 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def write_json(path: Path, value: Any) -> None:
-    write_text(path, to_json(value) + "\n")
+def write_json(path: Path, value: Any, indent: int | None = 1) -> None:
+    write_text(path, to_json(value, indent) + "\n")
 
 
 def read_json(path: Path) -> Any:

@@ -45,6 +45,23 @@ class ScaleSettings(Settings):
             )
         return samples
 
+    def shape(self, layout: Layout) -> tuple[int, int]:
+        """The channels and times of a scaled trial."""
+        n_channels = layout.shape[0]
+        if (self.components or 0) > n_channels:
+            raise MegjaxError(
+                f"scale.components = {self.components} is more than the {n_channels} channels."
+            )
+        if self.method == "baseline" and _count_baseline(layout) < 2:
+            raise MegjaxError(
+                f"Baseline scaling needs samples before 0 s, but trials start at {layout.tmin:g} s."
+            )
+        return self.components or n_channels, len(self.samples(layout))
+
+
+def _count_baseline(layout: Layout) -> int:
+    return int(np.sum(layout.times < -0.5 / layout.sfreq))
+
 
 @struct.dataclass
 class Scaler:
@@ -94,6 +111,10 @@ class Scaler:
         rows = self.gain if self.projection is None else self.projection
         return rows.shape[1], len(self.samples)
 
+    @property
+    def is_per_subject(self) -> bool:
+        return any(np.any(rows != rows[-1]) for rows in (self.offset, self.gain))
+
     def arrays(self) -> dict[str, np.ndarray]:
         names = ("offset", "gain", "center", "projection", "pooling")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -103,7 +124,7 @@ class Scaler:
         return cls(
             **dict.fromkeys(("center", "projection", "pooling"))
             | {name: np.asarray(array, np.float32) for name, array in arrays.items()},
-            n_baseline=int(np.sum(layout.times < -0.5 / layout.sfreq)),
+            n_baseline=_count_baseline(layout),
             samples=settings.samples(layout),
             clip=settings.clip,
         )
@@ -116,15 +137,6 @@ def fit_scaler(
     layout = source.layout
     groups = subject if settings.per_subject else np.zeros_like(subject)
     samples = settings.samples(layout)
-    n_channels = layout.shape[0]
-    if (settings.components or 0) > n_channels:
-        raise MegjaxError(
-            f"scale.components = {settings.components} is more than the {n_channels} channels."
-        )
-    if settings.method == "baseline" and layout.times[min(1, layout.n_times - 1)] >= 0:
-        raise MegjaxError(
-            f"Baseline scaling needs samples before 0 s, but trials start at {layout.tmin:g} s."
-        )
 
     def chunks() -> Iterator[tuple[int, np.ndarray]]:
         for group in np.unique(groups):

@@ -37,6 +37,12 @@ def sorted_labels(labels: Iterable[Label]) -> list[Label]:
     return sorted(set(labels), key=lambda label: (isinstance(label, str), label))
 
 
+def label_array(labels: Sequence[Label]) -> np.ndarray:
+    """An array that keeps numbers as numbers, even beside text."""
+    is_text = {isinstance(label, str) for label in labels}
+    return np.array(labels, dtype=object if len(is_text) > 1 else None)
+
+
 class TrialSource(Protocol):
     """What training and analysis need of a store, so that trials in memory can stand in."""
 
@@ -125,6 +131,11 @@ class Store:
         entries = [[entry[key] for key in keys] for entry in self._entries[:count]]
         content = [self.info["ch_names"], self.layout.sfreq, self.layout.tmin, entries]
         return hashlib.sha256(to_json(content).encode()).hexdigest()[:16]
+
+    def digests(self, rows: np.ndarray) -> list[str]:
+        """Hashes of the recordings that hold these trials."""
+        recordings = np.unique(np.searchsorted(self._starts, rows, side="right") - 1)
+        return [self._entries[recording]["digest"] for recording in recordings]
 
     def read(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """Trials by row number, as float32 of shape (trials, channels, times)."""

@@ -8,14 +8,15 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from megjax.models.decoder import Subjects, Trials, Variables
+from megjax.models.decoder import Decoder, Subjects, Trials, Variables
 
 Model = nn.Module | Callable[..., Array]
 
 
-def _keywords(model: Model, subject: Subjects, train: bool) -> dict[str, Any]:
+def _keywords(model: Model, subject: Any, train: bool) -> dict[str, Any]:
     """The optional arguments that this model declares."""
     offered = {"subject": subject, "train": train, "training": train, "deterministic": not train}
     function = type(model).__call__ if isinstance(model, nn.Module) else model
@@ -27,6 +28,20 @@ def initialize(model: nn.Module, key: Array, shape: tuple[int, int]) -> dict[str
     """Fresh variables for trials of (channels, times)."""
     keywords = _keywords(model, jnp.zeros(1, jnp.int32), train=False)
     return dict(model.init(key, jnp.zeros((1, *shape)), **keywords))
+
+
+def output_shape(model: nn.Module, shape: tuple[int, int]) -> tuple[int, ...]:
+    """The shape of one trial's output, found without computing anything."""
+    keywords = _keywords(model, np.zeros(1, np.int32), train=False)
+    x = jax.ShapeDtypeStruct((1, *shape), jnp.float32)
+    output, _ = jax.eval_shape(partial(model.init_with_output, **keywords), jax.random.key(0), x)
+    return tuple(output.shape[1:])
+
+
+def uses_subject(model: nn.Module) -> bool:
+    if isinstance(model, Decoder):
+        return model.embedding > 0
+    return "subject" in _keywords(model, None, train=False)
 
 
 def infer(model: Model, variables: Variables | None, x: Trials, subject: Subjects) -> Array:

@@ -73,18 +73,22 @@ class Decoder(nn.Module):
         return 1
 
     @nn.compact
-    def embed(self, x: Trials, subject: Subjects | None = None) -> Trials:
-        """Check the trials, and append each one's subject vector to its channels."""
+    def subject_vectors(self, x: Trials, subject: Subjects | None) -> Float[Array, "trials size"]:
+        """Check the trials, and look up each one's subject."""
         check_trials(type(self).__name__, x, self.min_times)
         if not self.embedding:
-            return jnp.asarray(x)
+            return jnp.zeros((len(x), 0), x.dtype)
         if subject is None or jnp.shape(subject) != (len(x),):
             raise MegjaxError("This model has subject embeddings: give one subject index a trial.")
         table = self.param("embedding", nn.initializers.normal(1), (self.n_subjects, self.embedding))
         # An index out of range gives NaN, where plain indexing would pick another subject.
         index = jnp.where(subject < 0, self.n_subjects, subject)
         vectors = jnp.take(table, index, axis=0, mode="fill")
-        vectors = jnp.where((subject == UNSEEN)[:, None], table.mean(0, keepdims=True), vectors)
+        return jnp.where((subject == UNSEEN)[:, None], table.mean(0, keepdims=True), vectors)
+
+    def embed(self, x: Trials, subject: Subjects | None = None) -> Trials:
+        """The trials with their subjects' vectors appended to the channels."""
+        vectors = self.subject_vectors(x, subject)
         return jnp.concatenate([x, jnp.repeat(vectors[:, :, None], x.shape[2], axis=2)], axis=1)
 
     def decode(self, x: Trials, train: bool = False) -> Logits:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from pydantic import Field
 
@@ -36,21 +37,48 @@ class Weights(nn.Module):
         }
 
 
-def in_slices(function: Callable[[Array], Array], x: Array) -> Array:
+def dropout(module: nn.Module, x: Array, rate: float, shared_axes: tuple[int, ...] = ()) -> Array:
+    """Dropout with one draw along `shared_axes`. A trial's draws ignore the trials after it."""
+    if not rate:
+        return x
+    shape = tuple(1 if axis in shared_axes else size for axis, size in enumerate(x.shape))
+    kept = _random_words(module.make_rng("dropout"), shape) >= np.uint32(rate * 2**32)
+    return x * jnp.where(kept, 1 / (1 - rate), 0).astype(x.dtype)
+
+
+def _random_words(key: Array, shape: tuple[int, ...]) -> Array:
+    """Two rounds of MurmurHash3's finaliser over a keyed counter.
+
+    JAX's own generator runs on a CPU as a loop over whole arrays, which costs more than the
+    convolutions that it regularises. This fuses into the layer.
+    """
+    words = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    for secret in jax.random.key_data(key)[-2:]:
+        words ^= secret
+        words = (words ^ words >> 16) * np.uint32(0x85EBCA6B)
+        words = (words ^ words >> 13) * np.uint32(0xC2B2AE35)
+    return words ^ words >> 16
+
+
+def in_slices(function: Callable[..., Array], *arrays: Array) -> Array:
     """Apply a function of independent trials, on a CPU to a few trials at a time.
 
     A slice stays in cache and reuses one scratch buffer, which a whole batch would have to
     fault in page by page at every call.
     """
-    n_slices = min(len(x), math.ceil(x.size * x.dtype.itemsize / _SLICE_BYTES))
+    n_trials = len(arrays[0])
+    n_slices = min(n_trials, math.ceil(4 * arrays[0].size / _SLICE_BYTES))
     if n_slices <= 1:
-        return function(x)
+        return function(*arrays)
 
-    def sliced(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -len(x) % n_slices)] + [(0, 0)] * (x.ndim - 1))
+    def sliced(*arrays: Array) -> Array:
         # Strided slices keep a sharded first axis sharded.
-        strided = padded.reshape(-1, n_slices, *x.shape[1:])
-        parts = jax.lax.map(lambda index: function(strided[:, index]), jnp.arange(n_slices))
-        return parts.swapaxes(0, 1).reshape(len(padded), *parts.shape[2:])[: len(x)]
+        padding = [(0, -n_trials % n_slices)]
+        strided = [
+            jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)).reshape(-1, n_slices, *x.shape[1:])
+            for x in arrays
+        ]
+        parts = jax.lax.map(lambda i: function(*(x[:, i] for x in strided)), jnp.arange(n_slices))
+        return parts.swapaxes(0, 1).reshape(-1, *parts.shape[2:])[:n_trials]
 
-    return jax.lax.platform_dependent(x, cpu=sliced, default=function)
+    return jax.lax.platform_dependent(*arrays, cpu=sliced, default=function)

@@ -1,6 +1,7 @@
 """The WaveNet classifier of Csaky et al."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Literal
 
 import flax.linen as nn
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from megjax.errors import check_choice, warn
-from megjax.models.decoder import Decoder, Factors, Level, Logits, Trials, Variables, identity
-from megjax.models.layers import Rate, Size, Weights, in_slices
+from megjax.models.decoder import Decoder, Factors, Features, Subjects, Level, Logits, Trials, Variables, identity
+from megjax.models.layers import Rate, Size, Weights, dropout, in_slices
 
 
 class WaveNet(Decoder):
@@ -45,26 +46,35 @@ class WaveNet(Decoder):
     def min_times(self) -> int:
         return int(2**self.layers)
 
-    @nn.compact
+    def __call__(self, x: Trials, subject: Subjects | None = None, train: bool = False) -> Logits:
+        return self._classify(x, self.subject_vectors(x, subject), train)
+
     def decode(self, x: Trials, train: bool = False) -> Logits:
-        if unseen := x.shape[2] % self.min_times:
+        return self._classify(x, jnp.zeros((len(x), 0), x.dtype), train)
+
+    @nn.compact
+    def _classify(self, x: Trials, vectors: Float[Array, "trials embedding"], train: bool) -> Logits:
+        n_channels, n_times = x.shape[1:]
+        if unseen := n_times % self.min_times:
             warn(
                 f"A WaveNet of {self.layers} layers never sees the last {unseen} of these "
-                f"{x.shape[2]} samples. It sees all of a multiple of {self.min_times}."
+                f"{n_times} samples. It sees all of a multiple of {self.min_times}."
             )
-        shapes = self._kernel_shapes(*x.shape[1:])
-        *hidden, output = self._levels({name: Weights(shapes[name], name=name)() for name in shapes})
+        shapes = self._kernel_shapes(n_channels + vectors.shape[1], n_times)
+        levels = self._levels({name: Weights(shapes[name], name=name)() for name in shapes})
+        # A subject's vector is constant over time, so it enters as a bias for each trial.
+        first = levels[0]._replace(kernel=levels[0].kernel[:, :n_channels])
+        biases = vectors @ levels[0].kernel[:, n_channels:].sum(axis=0)
 
-        def tree(x: Trials) -> Logits:
-            nodes = x.swapaxes(1, 2)
-            for level in hidden:
-                nodes = level.merge(nodes)
+        def tree(x: Trials, biases: Array) -> Logits:
+            nodes = first.merge(x.swapaxes(1, 2)) + biases[:, None]
+            for below, level in pairwise(levels):
                 if train:
-                    nodes = nn.Dropout(self.dropout, (1,), deterministic=False)(nodes)
-                nodes = level.activation(nodes)
-            return output.merge(nodes)[:, 0]
+                    nodes = dropout(self, nodes, self.dropout, shared_axes=(1,))
+                nodes = level.merge(below.activation(nodes))
+            return nodes[:, 0]
 
-        return tree(x) if train else in_slices(tree, x)
+        return tree(x, biases) if train else in_slices(tree, x, biases)
 
     @nn.nowrap
     def factorize(self, variables: Variables) -> Factors:
@@ -81,21 +91,20 @@ class WaveNet(Decoder):
     ) -> list[Float[Array, "trials steps kernels"]]:
         """Each layer's chosen (input, output) kernels at every step, by the dilated form."""
         params = variables["params"]
+        levels = self._levels(params)
+        nodes = x.swapaxes(1, 2)
+        producer = Level(params["input"]["kernel"][None], params["input"]["bias"])
         outputs = []
-        # The channels that the chosen kernels read are cheap to make on their own, so the last
-        # layers never have to be computed in full.
-        level = Level(params["input"]["kernel"][None], params["input"]["bias"])
-        patches = x.swapaxes(1, 2)
-        folded = self._levels(params)
-        for depth, chosen in enumerate(kernels):
-            inputs, dilation = chosen[:, 0], 2**depth
-            narrow = Level(level.kernel[:, :, inputs], level.bias[inputs], level.activation)
-            read = _apply_to_patches(narrow, patches)
-            taps = params[f"conv_{depth}"]["kernel"][:, inputs, chosen[:, 1]][:, None, None]
-            outputs.append(taps[0] * read[:, :-dilation] + taps[1] * read[:, dilation:])
-            nodes = _apply_to_patches(level, patches) if depth else patches
-            patches = jnp.concatenate([nodes[:, :-dilation], nodes[:, dilation:]], axis=2)
-            level = folded[depth]
+        for depth, (inputs, targets) in enumerate(chosen.T for chosen in kernels):
+            # Make only the channels that the kernels read, so that the deepest layer is never
+            # computed in full. `nodes` is the input of the layer that produces them.
+            narrow = Level(producer.kernel[:, :, inputs], producer.bias[inputs], producer.activation)
+            read = _dilated(narrow, nodes, 2**depth // 2)
+            early, late = params[f"conv_{depth}"]["kernel"][:, inputs, targets][:, None, None]
+            outputs.append(early * read[:, : -(2**depth)] + late * read[:, 2**depth :])
+            if depth:  # The first layer has the input layer folded in, and so reads x too.
+                nodes = _dilated(producer, nodes, 2**depth // 2)
+            producer = levels[depth]
         return outputs
 
     @nn.nowrap
@@ -125,7 +134,9 @@ class WaveNet(Decoder):
         return [Level(kernel, bias, first.activation), *rest]
 
 
-def _apply_to_patches(level: Level, patches: Array) -> Array:
-    """Apply a level to positions whose taps already lie side by side."""
-    flat = level._replace(kernel=level.kernel.reshape(1, patches.shape[2], -1))
-    return level.activation(flat.merge(patches))
+def _dilated(level: Level, nodes: Features, dilation: int) -> Features:
+    """Apply a level at every position, with its taps `dilation` apart."""
+    length = nodes.shape[1] - dilation
+    taps = [nodes[:, i * dilation :][:, :length] for i in range(len(level.kernel))]
+    flat = level._replace(kernel=level.kernel.reshape(1, -1, len(level.bias)))
+    return level.activation(flat.merge(jnp.concatenate(taps, axis=2)))

@@ -67,8 +67,12 @@ def is_primary() -> bool:
     return jax.process_index() == 0
 
 
-def in_any_process(*flags: bool) -> list[bool]:
-    """Each flag, or-ed over all processes. It also waits for them all."""
-    if jax.process_count() == 1:
+def in_any_process(mesh: Mesh, *flags: bool) -> list[bool]:
+    """Each flag, or-ed over the mesh's processes."""
+    if not mesh.is_multi_process:
         return list(flags)
     return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
+
+
+def wait_for_all(mesh: Mesh) -> None:
+    in_any_process(mesh, True)

@@ -1,7 +1,7 @@
 """Batches on the devices: gathered from resident trials, or streamed from the store."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -89,7 +89,7 @@ class Feed:
     def __len__(self) -> int:
         return len(self.examples.rows)
 
-    def batches(self, schedule: Schedule, start: int, stop: int) -> Iterator[Batch]:
+    def batches(self, schedule: Schedule, start: int, stop: int) -> Generator[Batch]:
         if self._resident is None:
             return self._stream(schedule, start, stop)
         return (_gather(self._mesh, self._resident, schedule(i)) for i in range(start, stop))
@@ -109,7 +109,7 @@ class Feed:
         x = x.reshape(*share.rows.shape, *x.shape[1:])
         return devices.from_shares(Batch(x, *share[1:]), self._mesh, axis)  # type: ignore[arg-type]
 
-    def _stream(self, schedule: Schedule, start: int, stop: int) -> Iterator[Batch]:
+    def _stream(self, schedule: Schedule, start: int, stop: int) -> Generator[Batch]:
         import grain  # Slow to import, and most data is resident.
 
         steps = grain.MapDataset.range(start, stop).map(lambda step: self._read(schedule(step)))

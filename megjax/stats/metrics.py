@@ -1,0 +1,35 @@
+"""Scores of a classifier's outputs."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax
+from scipy.stats import rankdata
+
+from megjax.stats.intervals import wilson_interval
+
+
+def confusion_matrix(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:
+    """Counts, with true classes in rows and predicted ones in columns."""
+    cells = np.bincount(labels * n_classes + predicted, minlength=n_classes**2)
+    return cells.reshape(n_classes, n_classes)
+
+
+def score_logits(logits: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+    """Score logits of (trials, classes) against class indices."""
+    n_trials, n_classes = logits.shape
+    log_p = log_softmax(logits.astype(np.float64), axis=1)
+    confusion = confusion_matrix(labels, logits.argmax(axis=1), n_classes)
+    hits, sizes = confusion.diagonal(), confusion.sum(axis=1)
+    scores = {
+        "n_trials": n_trials,
+        "accuracy": float(hits.sum() / n_trials),
+        "accuracy_interval": [float(end) for end in wilson_interval(hits.sum(), n_trials)],
+        "balanced_accuracy": float(np.mean(hits[sizes > 0] / sizes[sizes > 0])),
+        "majority_rate": float(sizes.max() / n_trials),
+        "loss": float(-log_p[np.arange(n_trials), labels].mean()),
+    }
+    if n_classes == 2 and sizes.all():
+        ranks = rankdata(log_p[:, 1] - log_p[:, 0])
+        scores["auc"] = float((ranks[labels == 1].mean() - (sizes[1] + 1) / 2) / sizes[0])
+    return scores | {"confusion": confusion.tolist()}

@@ -1,0 +1,1 @@
+"""The step, the loop, feeding, sharding, checkpoints and the run."""

@@ -1,0 +1,93 @@
+"""Orbax checkpoints of host arrays, which therefore restore on any number of devices."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from megjax.errors import MegjaxError, warn
+from megjax.files import to_json
+from megjax.training.loop import Snapshot
+
+
+class Checkpoints:
+    """A folder with the last two snapshots. Saving goes on in the background until `close`."""
+
+    def __init__(self, folder: Path, read_only: bool = False) -> None:
+        self._folder = folder
+        options = (
+            ocp.CheckpointManagerOptions(read_only=True, create=False)
+            if read_only
+            else ocp.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
+        )
+        with self._explaining("open"):
+            self._manager = ocp.CheckpointManager(folder, options=options)
+
+    def save(self, step: int, snapshot: Snapshot) -> None:
+        arrays, notes = snapshot
+        items = ocp.args.Composite(
+            arrays=ocp.args.StandardSave(arrays),
+            notes=ocp.args.JsonSave({"notes": notes, "checksum": _checksum(snapshot)}),
+        )
+        with self._explaining("write"):
+            self._manager.save(step, args=items)
+
+    def latest(self) -> Snapshot:
+        with self._explaining("read"):
+            return self._restore(max(self._manager.all_steps()))
+
+    def latest_intact(self) -> Snapshot | None:
+        """The newest snapshot that is whole. Damaged newer ones are deleted."""
+        for step in sorted(self._manager.all_steps(), reverse=True):
+            try:
+                with self._explaining("read"):
+                    return self._restore(step)
+            except MegjaxError:
+                warn(
+                    f"The checkpoint {self._folder / str(step)} is damaged, so training repeats "
+                    "the steps that led to it. The result will be the same."
+                )
+                self._manager.delete(step)
+        return None
+
+    def close(self) -> None:
+        with self._explaining("write"):
+            self._manager.close()
+
+    def _restore(self, step: int) -> Snapshot:
+        items = ocp.args.Composite(arrays=ocp.args.StandardRestore(), notes=ocp.args.JsonRestore())
+        saved = self._manager.restore(step, args=items)
+        snapshot = saved.arrays, saved.notes["notes"]
+        if _checksum(snapshot) != saved.notes["checksum"]:
+            raise ValueError("its checksum does not match")
+        return snapshot
+
+    @contextmanager
+    def _explaining(self, action: str) -> Iterator[None]:
+        # Orbax passes on whatever its storage layers raise, plain Exception included.
+        try:
+            yield
+        except Exception as error:
+            cause = str(error).split(" [")[0].splitlines()[0] if str(error) else repr(error)
+            advice = (
+                "Check the disk's free space, then resume: earlier checkpoints are intact."
+                if action == "write"
+                else "It is missing or damaged."
+            )
+            raise MegjaxError(
+                f"Could not {action} the checkpoint in {self._folder} ({cause}). {advice}"
+            ) from error
+
+
+def _checksum(snapshot: Snapshot) -> int:
+    arrays, notes = snapshot
+    checksum = zlib.crc32(to_json(notes).encode())
+    leaves: list[Any] = jax.tree.leaves(arrays)
+    for leaf in leaves:
+        checksum = zlib.crc32(np.ascontiguousarray(leaf).data, checksum)
+    return checksum

@@ -1,0 +1,55 @@
+"""Deciding, in every process alike, when to save a checkpoint and when to stop."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from jax.sharding import Mesh
+
+from megjax.training import devices
+
+# Processes must exchange a message to agree, which is too slow for every step.
+_STEPS_BETWEEN_VOTES = 4
+
+
+@contextmanager
+def saving_between_steps(
+    save: Callable[[], None], seconds: float, mesh: Mesh
+) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each step. It saves on time, and on SIGINT or SIGTERM."""
+    received: list[int] = []
+    last_saved, n_steps = time.monotonic(), 0
+
+    def note_signal(number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt  # A second Ctrl-C does not wait.
+        received.append(number)
+
+    def after_step() -> None:
+        nonlocal last_saved, n_steps
+        n_steps += 1
+        if mesh.is_multi_process and n_steps % _STEPS_BETWEEN_VOTES:
+            return
+        is_due, must_stop = devices.in_any_process(
+            mesh, time.monotonic() - last_saved >= seconds, bool(received)
+        )
+        if is_due or must_stop:
+            save()
+            last_saved = time.monotonic()
+        if must_stop:
+            print("Stopping at a checkpoint. Train again with --resume to go on.", file=sys.stderr)
+            raise KeyboardInterrupt if signal.SIGINT in received else SystemExit(128 + signal.SIGTERM)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.signal(number, note_signal) for number in numbers}
+    try:
+        yield after_step
+    finally:
+        for number, handler in previous.items():
+            # None stands for a handler that C code installed, which Python cannot put back.
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,135 @@
+"""Everything that is settled, and checked, before the first step of training."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+import pandas as pd
+
+from megjax.data.scaling import Scaler, fit_scaler
+from megjax.data.splits import Split, check_split, make_split
+from megjax.data.store import TrialSource, sorted_labels
+from megjax.errors import MegjaxError, check_choice, listing, warn
+from megjax.models.calling import initialize, output_shape, uses_subject
+from megjax.models.registry import build_model, resolve_fields
+from megjax.training.config import Config
+from megjax.training.feed import Examples
+from megjax.training.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The checked choices of a run. Making one reads no trial, so faults show at once."""
+
+    config: Config
+    source: TrialSource
+    split: Split
+    model: nn.Module
+
+    @property
+    def training(self) -> pd.DataFrame:
+        return self.source.trials.iloc[self.split["train"]]
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(self.training["subject"].unique())
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A run's starting point: `start` holds the fitted scaler and the initial weights."""
+
+    config: Config
+    source: TrialSource
+    split: Split
+    start: Predictor
+    frozen: tuple[str, ...] = ()
+
+    def training_examples(self) -> Examples:
+        examples = self.start.examples(self.source, self.split["train"])
+        wanted = self.config.train.class_weights
+        if wanted == "balanced":
+            counts = np.bincount(examples.label)
+            weights = counts.sum() / (np.count_nonzero(counts) * np.maximum(counts, 1))
+        else:
+            weights = np.array([(wanted or {}).get(str(name), 1.0) for name in self.start.classes])
+        return examples._replace(weight=weights[examples.label].astype(np.float32))
+
+
+def outline(
+    source: TrialSource,
+    config: Config,
+    sets: Mapping[str, Any] | None = None,
+    model: nn.Module | None = None,
+) -> Outline:
+    trials = source.trials
+    split = make_split(trials, config.split) if sets is None else check_split(trials, sets)
+    training = trials.iloc[split["train"]]
+    held_out = trials.iloc[np.concatenate(list(split.values()))]
+    unseen = sorted(set(held_out["subject"]) - set(training["subject"]))
+    classes = sorted_labels(training["label"].tolist())
+    if isinstance(config.train.class_weights, dict):
+        for name in config.train.class_weights:
+            check_choice("class in train.class_weights", name, [str(label) for label in classes])
+
+    # A held-out subject has no scaler of its own, so then all subjects share one.
+    per_subject = not unseen if config.scale.per_subject is None else config.scale.per_subject
+    scale = config.scale.model_copy(update={"per_subject": per_subject})
+    fields = {"name": type(model).__qualname__} if model else resolve_fields(config.model)
+    config = config.model_copy(update={"scale": scale, "model": fields})
+    model = model or build_model(
+        fields,
+        n_classes=len(classes),
+        n_subjects=training["subject"].nunique(),
+        sfreq=source.layout.sfreq / scale.decimate,
+    )
+    _check_output(model, scale.shape(source.layout), len(classes))
+
+    if unseen and (uses_subject(model) or per_subject):
+        warn(
+            "Held-out subjects have no training trials, so they are decoded with the mean "
+            "embedding and the pooled scaler."
+        )
+    one_label = training.groupby("subject")["label"].nunique() == 1
+    if one_label.all() and not unseen:
+        warn(
+            "The label never varies within a subject, so the model can decode the subject in its "
+            'place. Score it on other subjects, with split.by = "subject".'
+        )
+    elif one_label.any() and not one_label.all():
+        warn(
+            f"The label never varies within subject {listing(one_label.index[one_label])}, so the "
+            "model can decode the subject in its place."
+        )
+    return Outline(config, source, split, model)
+
+
+def _check_output(model: nn.Module, shape: tuple[int, int], n_classes: int) -> None:
+    expected = shape if getattr(model, "reconstructs", False) else (n_classes,)
+    if (found := output_shape(model, shape)) != expected:
+        raise MegjaxError(
+            f"The model must return {expected} for a trial of {shape} and {n_classes} classes, "
+            f"but returns {found}."
+        )
+
+
+def make_plan(outline: Outline, scaler: Scaler | None = None) -> Plan:
+    """Fit the scaler, unless a resumed run brings its own, and draw the initial weights."""
+    config, source, rows = outline.config, outline.source, outline.split["train"]
+    subject = pd.Index(outline.subjects).get_indexer(outline.training["subject"])
+    scaler = scaler or fit_scaler(config.scale, source, rows, subject, len(outline.subjects))
+    key = jax.random.fold_in(jax.random.key(config.train.seed), 0)
+    start = Predictor(
+        model=outline.model,
+        variables={},
+        scaler=scaler,
+        layout=source.layout,
+        classes=sorted_labels(outline.training["label"].tolist()),
+        subjects=outline.subjects,
+        batch_size=config.train.batch_size,
+    )
+    variables = initialize(outline.model, key, scaler.shape)
+    return Plan(config, source, outline.split, replace(start, variables=variables))
