@@ -13,6 +13,10 @@ class MegjaxError(ValueError):
     """A mistake in the input. The message says what was expected, and what to do."""
 
 
+class WriteError(MegjaxError):
+    """The disk is full, or refuses a write. The input is not at fault."""
+
+
 class MegjaxWarning(UserWarning):
     """The work went on, but its result may mislead."""
 

@@ -14,7 +14,7 @@ import filelock
 import numpy as np
 import pandas as pd
 
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, WriteError
 
 PathLike = str | os.PathLike[str]
 
@@ -46,15 +46,22 @@ def remove(path: Path) -> None:
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(f"Could not write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which becomes `path` if all goes well."""
     scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        scratch.replace(path)
-    except OSError as error:
-        raise MegjaxError(f"Could not write {path}: {error.strerror or error}.") from error
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            scratch.replace(path)
     finally:
         remove(scratch)
 
@@ -69,6 +76,8 @@ def sole_writer(folder: Path) -> Iterator[None]:
         raise MegjaxError(
             f"Another process is writing to {folder}. Wait for it, or choose another output."
         ) from None
+    except OSError as error:
+        raise WriteError(f"Could not lock {folder}: {error.strerror}.") from error
     try:
         yield
     finally:

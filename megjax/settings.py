@@ -9,6 +9,9 @@ from typing import Annotated, Any, Self
 import pydantic
 
 from megjax.errors import MegjaxError, unknown
+from megjax.text import read_text
+
+LIMIT_MIB = 1
 
 _PACKAGE = Path(__file__).parent
 # A wheel holds the configs inside the package, and a checkout beside it.
@@ -82,9 +85,12 @@ def read_config(config: str | Path | Mapping[str, Any]) -> dict[str, Any]:
             raise MegjaxError(f"The config file {config} does not exist.")
         raise unknown("config", str(config), builtin)
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise MegjaxError(f"{path} is not readable TOML: {error}") from error
+        return tomllib.loads(read_text(path, LIMIT_MIB))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise MegjaxError(
+            f"{path} is not valid TOML: {error}. Write key = value, with text in straight "
+            "quotes, numbers with a decimal point, and true and false in lower case."
+        ) from error
 
 
 def override(tables: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:

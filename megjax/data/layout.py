@@ -1,10 +1,23 @@
 """What all trials of a store share: their sensors, times and preprocessing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import mne
 import numpy as np
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The first recording as it came in, which tells how to read and cut later ones."""
+
+    sfreq: float
+    tmin: float
+    n_times: int
+    span: tuple[float, float]
+    compensation: int | None = None
+    dropped_channels: dict[str, str] = field(default_factory=dict)
+    planted: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -15,6 +28,16 @@ class Layout:
     tmin: float
     n_times: int
     preprocessing: dict[str, Any]
+    origin: Origin
+
+    @classmethod
+    def unprocessed(
+        cls, info: mne.Info, tmin: float, n_times: int, planted: dict[str, Any] | None = None
+    ) -> Self:
+        span = tmin, tmin + (n_times - 1) / info["sfreq"]
+        return cls(
+            info, tmin, n_times, {}, Origin(info["sfreq"], tmin, n_times, span, planted=planted)
+        )
 
     @property
     def sfreq(self) -> float:
@@ -30,11 +53,13 @@ class Layout:
         return len(self.info["ch_names"]), self.n_times
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "info": info_to_json(self.info)}
+        return {**vars(self), "info": info_to_json(self.info), "origin": vars(self.origin)}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
-        return cls(**{**saved, "info": info_from_json(saved["info"])})
+        return cls(
+            **saved | {"info": info_from_json(saved["info"]), "origin": Origin(**saved["origin"])}
+        )
 
 
 def info_to_json(info: mne.Info) -> dict[str, Any]:

@@ -190,7 +190,9 @@ class _Moments:
         return _Moments(count, self.mean + share * shift, spread, low, high)
 
 
-def _gather(chunks: Iterator[tuple[int, np.ndarray]], count: int, covariance: bool) -> list[_Moments]:
+def _gather(
+    chunks: Iterator[tuple[int, np.ndarray]], count: int, covariance: bool
+) -> list[_Moments]:
     """Each group's moments, then the pooled ones, which also serve a group with no trials."""
     groups: dict[int, _Moments] = {}
     for group, x in chunks:

@@ -187,6 +187,8 @@ def _overlaps(windows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
     for (subject, session), group in others.groupby(["subject", "session"]):
         same = ((windows["subject"] == subject) & (windows["session"] == session)).to_numpy()
         begun = np.searchsorted(np.sort(group["window_start"]), windows["window_stop"][same])
-        ended = np.searchsorted(np.sort(group["window_stop"]), windows["window_start"][same], "right")
+        ended = np.searchsorted(
+            np.sort(group["window_stop"]), windows["window_start"][same], "right"
+        )
         mask[same] = begun > ended
     return mask

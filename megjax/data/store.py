@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 import tensorstore as ts
 
+from megjax.data.classes import Label, sorted_labels
 from megjax.data.layout import Layout
+from megjax.data.summary import summarize
 from megjax.errors import MegjaxError
 from megjax.files import PathLike, absolute, check_format, read_json, to_json
+from megjax.progress import progress_bar
 
 FORMAT_VERSION = 1
 _CHUNK_BYTES = 8 * 2**20
-
-Label = str | int | float | bool
 
 
 def array_spec(path: Path) -> dict[str, Any]:
@@ -30,17 +31,6 @@ def array_spec(path: Path) -> dict[str, Any]:
         "fill_missing_data_reads": False,
         "store_data_equal_to_fill_value": True,
     }
-
-
-def sorted_labels(labels: Iterable[Label]) -> list[Label]:
-    """The distinct labels: numbers in order, then text."""
-    return sorted(set(labels), key=lambda label: (isinstance(label, str), label))
-
-
-def label_array(labels: Sequence[Label]) -> np.ndarray:
-    """An array that keeps numbers as numbers, even beside text."""
-    is_text = {isinstance(label, str) for label in labels}
-    return np.array(labels, dtype=object if len(is_text) > 1 else None)
 
 
 class TrialSource(Protocol):
@@ -79,8 +69,8 @@ class Store:
         self.path = path
         self.layout = Layout.from_json(header["layout"])
         self._folders = [path / "recordings" / name for name in header["recordings"]]
-        self._entries = [read_json(folder / "zarr.json")["attributes"] for folder in self._folders]
-        self._starts = np.cumsum([0, *(len(entry["labels"]) for entry in self._entries)])
+        self.entries = [read_json(folder / "zarr.json")["attributes"] for folder in self._folders]
+        self._starts = np.cumsum([0, *(len(entry["labels"]) for entry in self.entries)])
         self._arrays: dict[int, ts.TensorStore] = {}
 
     def __len__(self) -> int:
@@ -112,30 +102,36 @@ class Store:
                     **entry["metadata"],
                 }
             )
-            for entry in self._entries
+            for entry in self.entries
+            if entry["labels"]
         ]
         return pd.concat(tables, ignore_index=True)
 
     @property
     def subjects(self) -> list[str]:
-        return list(dict.fromkeys(entry["subject"] for entry in self._entries))
+        return list(dict.fromkeys(entry["subject"] for entry in self.entries if entry["labels"]))
 
     @property
     def classes(self) -> list[Label]:
-        return sorted_labels(label for entry in self._entries for label in entry["labels"])
+        return sorted_labels(label for entry in self.entries for label in entry["labels"])
+
+    @property
+    def planted(self) -> dict[str, Any] | None:
+        """For simulated data, the `time`, `frequency` and `channels` of the class information."""
+        return self.layout.origin.planted
 
     def fingerprint(self, n_trials: int | None = None) -> str:
         """Identify the first trials' values and labels. Adding recordings leaves it as it was."""
-        count = np.searchsorted(self._starts, len(self) if n_trials is None else n_trials)
+        count = int(np.searchsorted(self._starts, len(self) if n_trials is None else n_trials))
         keys = ("subject", "session", "labels", "digest")
-        entries = [[entry[key] for key in keys] for entry in self._entries[:count]]
+        entries = [[entry[key] for key in keys] for entry in self.entries[:count]]
         content = [self.info["ch_names"], self.layout.sfreq, self.layout.tmin, entries]
         return hashlib.sha256(to_json(content).encode()).hexdigest()[:16]
 
     def digests(self, rows: np.ndarray) -> list[str]:
         """Hashes of the recordings that hold these trials."""
         recordings = np.unique(np.searchsorted(self._starts, rows, side="right") - 1)
-        return [self._entries[recording]["digest"] for recording in recordings]
+        return [self.entries[recording]["digest"] for recording in recordings]
 
     def read(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """Trials by row number, as float32 of shape (trials, channels, times)."""
@@ -158,25 +154,27 @@ class Store:
         return trials
 
     def describe(self) -> dict[str, Any]:
-        """What `megjax info` prints."""
-        counts = self.trials.groupby(["subject", "label"], sort=False).size()
-        return {
-            "path": str(self.path),
-            "trials": len(self),
-            "recordings": len(self._entries),
-            "channels": pd.Series(self.info.get_channel_types()).value_counts().to_dict(),
-            "sfreq": self.layout.sfreq,
-            "n_times": self.layout.n_times,
-            "tmin": float(self.times[0]),
-            "tmax": float(self.times[-1]),
-            "classes": self.classes,
-            "trials_per_class": {
-                subject: [int(counts.get((subject, label), 0)) for label in self.classes]
-                for subject in self.subjects
-            },
-            "preprocessing": self.layout.preprocessing,
-            "description": self.info["description"],
-        }
+        """The contents, and what `prepare` dropped and why, as `megjax info` prints them."""
+        return {"path": str(self.path), **summarize(self.layout, self.entries)}
+
+    def verify(self) -> None:
+        """Read every trial, and raise an error that names each damaged recording."""
+        faults = []
+        with progress_bar("Verifying", len(self.entries)) as advance:
+            for recording, entry in enumerate(self.entries):
+                digest = hashlib.sha256()
+                try:
+                    for trials in read_in_chunks(
+                        self, np.arange(*self._starts[recording : recording + 2])
+                    ):
+                        digest.update(trials.data)
+                    if entry["digest"] not in (None, digest.hexdigest()):
+                        raise self._damaged(recording)
+                except MegjaxError as error:
+                    faults.append(str(error))
+                advance()
+        if faults:
+            raise MegjaxError("\n".join(faults))
 
     def _array(self, recording: int) -> ts.TensorStore:
         if recording not in self._arrays:
@@ -188,7 +186,7 @@ class Store:
         return self._arrays[recording]
 
     def _damaged(self, recording: int) -> MegjaxError:
-        entry = self._entries[recording]
+        entry = self.entries[recording]
         return MegjaxError(
             f"Data of subject {entry['subject']!r}, session {entry['session']!r} is missing or "
             f"damaged in {self._folders[recording]}. Restore that folder, or prepare it again."

@@ -1,9 +1,11 @@
-"""Writing a store, one recording at a time."""
+"""Writing a store, one recording at a time, so that a stopped job loses only the last."""
 
 import hashlib
 import json
-from collections.abc import Iterable
-from dataclasses import dataclass
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,15 @@ import numpy as np
 import pandas as pd
 import tensorstore as ts
 
+from megjax import files
+from megjax.data.classes import Label
 from megjax.data.layout import Layout
-from megjax.data.store import FORMAT_VERSION, Label, Store, array_spec, open_store
-from megjax.files import PathLike, atomic, new_path, write_json
+from megjax.data.store import FORMAT_VERSION, array_spec
+from megjax.errors import MegjaxError, WriteError
 
 _SHARD_BYTES = 64 * 2**20
+# After bad input, work is kept for the next attempt if it took longer than this.
+_SECONDS_WORTH_KEEPING = 30
 
 
 @dataclass(frozen=True)
@@ -25,50 +31,110 @@ class Recording:
     subject: str
     session: str
     data: np.ndarray
-    labels: list[Label] | None
+    labels: list[Label]
     metadata: pd.DataFrame | None = None
+    report: dict[str, Any] = field(default_factory=dict)
 
 
-def write_store(out: PathLike, layout: Layout, recordings: Iterable[Recording]) -> Store:
-    path = new_path(out)
-    with atomic(path) as scratch:
-        names: list[str] = []
-        for recording in recordings:
-            names.append(f"{len(names):05d}")
-            _write_recording(scratch / "recordings" / names[-1], recording)
-        _write_group(scratch / "recordings", {})
-        header = {"format": "megjax-store", "version": FORMAT_VERSION, "recordings": names}
-        _write_group(scratch, {**header, "layout": layout.to_json()})
-    return open_store(path)
+class StoreWriter:
+    """A folder of recordings. They are part of the store once `commit` has listed them."""
 
+    def __init__(self, folder: Path, layout: Layout) -> None:
+        self._folder, self._layout = folder, layout
 
-def _write_group(path: Path, attributes: dict[str, Any]) -> None:
-    write_json(
-        path / "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    )
-
-
-def _write_recording(path: Path, recording: Recording) -> None:
-    data = np.ascontiguousarray(recording.data, np.float32)
-    per_shard = int(np.clip(_SHARD_BYTES // data[0].nbytes, 1, len(data)))
-    checked = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
-    sharding = {"chunk_shape": [1, *data.shape[1:]], "codecs": checked, "index_codecs": checked}
-    metadata = {
-        "shape": data.shape,
-        "data_type": "float32",
-        "dimension_names": ["trial", "channel", "time"],
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [per_shard, *data.shape[1:]]},
-        },
-        "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
-        "attributes": {
+    def add(self, recording: Recording) -> dict[str, Any]:
+        """Write a recording, and return its entry. Threads may call this at once."""
+        data = np.ascontiguousarray(recording.data, np.float32)
+        entry = {
             "subject": recording.subject,
             "session": recording.session,
             "labels": recording.labels,
             "metadata": _columns(recording.metadata),
-            "digest": hashlib.sha256(data.data).hexdigest(),
-        },
+            "digest": hashlib.sha256(data.data).hexdigest() if len(data) else None,
+            "report": recording.report,
+        }
+        entry = json.loads(files.to_json(entry, indent=None))
+        path = self._path(recording.subject, recording.session)
+        files.remove(path)
+        with files.atomic(path) as scratch:
+            try:
+                _write_array(scratch, data, entry)
+            except ValueError as error:  # As TensorStore reports a full disk.
+                raise OSError(str(error).split(" [")[0]) from error
+        return entry
+
+    def find(self, subject: str, session: str) -> dict[str, Any] | None:
+        """The entry of a recording that is already written."""
+        header = self._path(subject, session) / "zarr.json"
+        return dict(files.read_json(header)["attributes"]) if header.is_file() else None
+
+    def commit(self, entries: list[dict[str, Any]]) -> None:
+        names = [self._path(entry["subject"], entry["session"]).name for entry in entries]
+        for leftover in (self._folder / "recordings").iterdir():
+            if leftover.name not in (*names, "zarr.json"):
+                files.remove(leftover)
+        _write_group(self._folder / "recordings", {})
+        header = {"format": "megjax-store", "version": FORMAT_VERSION, "recordings": names}
+        _write_group(self._folder, {**header, "layout": self._layout.to_json()})
+
+    def _path(self, subject: str, session: str) -> Path:
+        # Names come from users, so they never become part of a path.
+        name = hashlib.sha256(json.dumps([subject, session]).encode()).hexdigest()[:16]
+        return self._folder / "recordings" / name
+
+
+@contextmanager
+def creating(path: Path, layout: Layout) -> Iterator[StoreWriter]:
+    """Build a store beside `path`, going on from a stopped attempt, and then move it there."""
+    folder = path.with_name(f".{path.name}.partial")
+    with files.writing(path):
+        folder.mkdir(parents=True, exist_ok=True)
+    started, plan = time.monotonic(), folder / "layout.json"
+    with files.sole_writer(folder):
+        wanted = json.loads(files.to_json(layout.to_json()))
+        is_resumed = plan.is_file() and files.read_json(plan) == wanted
+        if not is_resumed:
+            files.remove(folder / "recordings")
+            files.write_json(plan, wanted)
+        try:
+            yield StoreWriter(folder, layout)
+        except MegjaxError as error:
+            is_costly = time.monotonic() - started > _SECONDS_WORTH_KEEPING
+            if is_resumed or is_costly or isinstance(error, WriteError):
+                kept = f"Finished recordings wait in {folder}, and the same command goes on from there."
+                raise type(error)(f"{error} {kept}") from error
+            files.remove(folder)
+            raise
+        plan.unlink()
+    (folder / ".lock").unlink(missing_ok=True)
+    with files.writing(path):
+        folder.rename(files.new_path(path))
+
+
+@contextmanager
+def extending(path: Path, layout: Layout) -> Iterator[StoreWriter]:
+    with files.sole_writer(path):
+        yield StoreWriter(path, layout)
+
+
+def _write_group(path: Path, attributes: dict[str, Any]) -> None:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    files.write_json(path / "zarr.json", group, indent=None)
+
+
+def _write_array(path: Path, data: np.ndarray, attributes: dict[str, Any]) -> None:
+    trial_shape = list(data.shape[1:])
+    per_shard = max(1, min(len(data), _SHARD_BYTES // (4 * trial_shape[0] * trial_shape[1])))
+    checked = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+    sharding = {"chunk_shape": [1, *trial_shape], "codecs": checked, "index_codecs": checked}
+    grid = {"name": "regular", "configuration": {"chunk_shape": [per_shard, *trial_shape]}}
+    metadata = {
+        "shape": data.shape,
+        "data_type": "float32",
+        "dimension_names": ["trial", "channel", "time"],
+        "chunk_grid": grid,
+        "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+        "attributes": attributes,
     }
     array = ts.open({**array_spec(path), "metadata": metadata}, create=True).result()
     for start in range(0, len(data), per_shard):
@@ -79,5 +145,10 @@ def _write_recording(path: Path, recording: Recording) -> None:
 def _columns(table: pd.DataFrame | None) -> dict[str, list[Any]]:
     if table is None:
         return {}
-    options = {"orient": "values", "date_format": "iso", "double_precision": 15}
+    options = {
+        "orient": "values",
+        "date_format": "iso",
+        "double_precision": 15,
+        "default_handler": str,
+    }
     return {str(name): json.loads(column.to_json(**options)) for name, column in table.items()}

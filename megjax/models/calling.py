@@ -20,7 +20,9 @@ def _keywords(model: Model, subject: Any, train: bool) -> dict[str, Any]:
     """The optional arguments that this model declares."""
     offered = {"subject": subject, "train": train, "training": train, "deterministic": not train}
     function = type(model).__call__ if isinstance(model, nn.Module) else model
-    return {name: offered[name] for name in inspect.signature(function).parameters if name in offered}
+    return {
+        name: offered[name] for name in inspect.signature(function).parameters if name in offered
+    }
 
 
 @partial(jax.jit, static_argnames=("model", "shape"))

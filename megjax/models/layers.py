@@ -20,7 +20,9 @@ _SLICE_BYTES = 6 * 2**20
 
 def uniform(fan_in: int) -> nn.initializers.Initializer:
     bound = fan_in**-0.5
-    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(key, shape, dtype, -bound, bound)
+    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(
+        key, shape, dtype, -bound, bound
+    )
 
 
 class Weights(nn.Module):

@@ -49,7 +49,9 @@ class State:
         if name not in self.unread:
             raise MegjaxError(f"The model needs the weights {name!r}, which the state_dict lacks.")
         array = self.unread.pop(name)
-        if any(size not in (None, found) for size, found in zip(leading, array.shape, strict=False)):
+        if any(
+            size not in (None, found) for size, found in zip(leading, array.shape, strict=False)
+        ):
             raise MegjaxError(
                 f"{name} has shape {array.shape}, but the model needs one that starts {leading}. "
                 "Build it with the sizes of the PyTorch model."

@@ -9,7 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from megjax.errors import check_choice, warn
-from megjax.models.decoder import Decoder, Factors, Features, Subjects, Level, Logits, Trials, Variables, identity
+from megjax.models.decoder import (
+    Decoder,
+    Factors,
+    Features,
+    Level,
+    Logits,
+    Subjects,
+    Trials,
+    Variables,
+    identity,
+)
 from megjax.models.layers import Rate, Size, Weights, dropout, in_slices
 
 
@@ -53,7 +63,9 @@ class WaveNet(Decoder):
         return self._classify(x, jnp.zeros((len(x), 0), x.dtype), train)
 
     @nn.compact
-    def _classify(self, x: Trials, vectors: Float[Array, "trials embedding"], train: bool) -> Logits:
+    def _classify(
+        self, x: Trials, vectors: Float[Array, "trials embedding"], train: bool
+    ) -> Logits:
         n_channels, n_times = x.shape[1:]
         if unseen := n_times % self.min_times:
             warn(
@@ -98,7 +110,9 @@ class WaveNet(Decoder):
         for depth, (inputs, targets) in enumerate(chosen.T for chosen in kernels):
             # Make only the channels that the kernels read, so that the deepest layer is never
             # computed in full. `nodes` is the input of the layer that produces them.
-            narrow = Level(producer.kernel[:, :, inputs], producer.bias[inputs], producer.activation)
+            narrow = Level(
+                producer.kernel[:, :, inputs], producer.bias[inputs], producer.activation
+            )
             read = _dilated(narrow, nodes, 2**depth // 2)
             early, late = params[f"conv_{depth}"]["kernel"][:, inputs, targets][:, None, None]
             outputs.append(early * read[:, : -(2**depth)] + late * read[:, 2**depth :])

@@ -65,7 +65,9 @@ def chance_test(
     truth, guesses = np.asarray(labels), np.asarray(predicted)
     strata = np.zeros(len(truth)) if groups is None else np.asarray(groups)
     if truth.ndim != 1 or not len(truth) or not truth.shape == guesses.shape == strata.shape:
-        raise MegjaxError("labels, predicted and groups must be lists of one length, and not empty.")
+        raise MegjaxError(
+            "labels, predicted and groups must be lists of one length, and not empty."
+        )
     _, codes = np.unique(np.concatenate([truth, guesses]).astype(str), return_inverse=True)
     truth, guesses = codes.astype(np.int32).reshape(2, -1)
     rng = np.random.default_rng(seed)

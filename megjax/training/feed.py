@@ -121,7 +121,9 @@ class Feed:
 
     def _load_all(self) -> Batch:
         size = min(len(self), max(1, _LOAD_BYTES // (4 * math.prod(self._source.layout.shape))))
-        x = jnp.zeros((len(self), *self._scaler.shape), "float32", device=devices.replicated(self._mesh))
+        x = jnp.zeros(
+            (len(self), *self._scaler.shape), "float32", device=devices.replicated(self._mesh)
+        )
         for start in range(0, len(self), size):
             # The last chunk overlaps the one before, so that all have one shape.
             chunk = self.examples.at(np.arange(size) + min(start, len(self) - size))
@@ -132,7 +134,9 @@ class Feed:
 
 
 @partial(jax.jit, donate_argnames="x")
-def _insert(x: jax.Array, scaler: Scaler, chunk: jax.Array, subject: jax.Array, start: int) -> jax.Array:
+def _insert(
+    x: jax.Array, scaler: Scaler, chunk: jax.Array, subject: jax.Array, start: int
+) -> jax.Array:
     return jax.lax.dynamic_update_slice_in_dim(x, scaler(chunk, subject), start, axis=0)
 
 

@@ -42,7 +42,9 @@ def saving_between_steps(
             last_saved = time.monotonic()
         if must_stop:
             print("Stopping at a checkpoint. Train again with --resume to go on.", file=sys.stderr)
-            raise KeyboardInterrupt if signal.SIGINT in received else SystemExit(128 + signal.SIGTERM)
+            raise (
+                KeyboardInterrupt if signal.SIGINT in received else SystemExit(128 + signal.SIGTERM)
+            )
 
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()

@@ -107,7 +107,9 @@ class Fit:
             losses, logits = start.score(feed, self.mesh, self.state.variables)
             scores["validation_loss"] = float(losses.mean(dtype=np.float64))
             if start.is_classifier:
-                scores["validation_accuracy"] = float(np.mean(logits.argmax(1) == feed.examples.label))
+                scores["validation_accuracy"] = float(
+                    np.mean(logits.argmax(1) == feed.examples.label)
+                )
         if not start.is_classifier:
             del scores["train_accuracy"]
         return scores

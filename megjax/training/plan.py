@@ -9,9 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from megjax.data.classes import sorted_labels
 from megjax.data.scaling import Scaler, fit_scaler
 from megjax.data.splits import Split, check_split, make_split
-from megjax.data.store import TrialSource, sorted_labels
+from megjax.data.store import TrialSource
 from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.models.calling import initialize, output_shape, uses_subject
 from megjax.models.registry import build_model, resolve_fields

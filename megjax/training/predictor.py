@@ -10,10 +10,11 @@ import pandas as pd
 from jax.sharding import Mesh
 from scipy.special import softmax
 
+from megjax.data.classes import Label, label_array
 from megjax.data.conform import conform
 from megjax.data.layout import Layout
 from megjax.data.scaling import Scaler
-from megjax.data.store import Label, TrialSource, label_array
+from megjax.data.store import TrialSource
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.models.calling import uses_subject
 from megjax.models.decoder import UNSEEN, Variables
@@ -157,7 +158,9 @@ class Predictor:
             devices.to_host(score_batch(self.model, mesh, variables, batch))
             for batch in feed.in_order(self.batch_size)
         ]
-        losses, logits = (np.concatenate(column)[: len(feed)] for column in zip(*parts, strict=True))
+        losses, logits = (
+            np.concatenate(column)[: len(feed)] for column in zip(*parts, strict=True)
+        )
         return losses, logits
 
     def check_units(self, source: TrialSource, rows: np.ndarray, subject: np.ndarray) -> None:

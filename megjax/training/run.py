@@ -17,10 +17,11 @@ import tomli_w
 
 import megjax
 from megjax import files
+from megjax.data.classes import label_array
 from megjax.data.layout import Layout
 from megjax.data.scaling import Scaler
 from megjax.data.splits import Split
-from megjax.data.store import Store, label_array, open_store
+from megjax.data.store import Store, open_store
 from megjax.errors import MegjaxError, warn
 from megjax.files import PathLike
 from megjax.models.registry import build_model
@@ -78,7 +79,9 @@ class Run(Predictor):
         self.require_classifier()
         saved = files.read_arrays(self.path / "outputs.npz")
         trials = pd.DataFrame({name: saved[name] for name in ("subject", "session")})
-        table = self.tabulate(trials.assign(label=label_array(self.classes)[saved["label"]]), saved["logits"])
+        table = self.tabulate(
+            trials.assign(label=label_array(self.classes)[saved["label"]]), saved["logits"]
+        )
         table.insert(0, "trial", saved["trial"])
         table.insert(0, "set", saved["set"])
         return table
@@ -91,7 +94,9 @@ class Run(Predictor):
         """The store that the run was trained on, if it has stayed or moved with the run."""
         origin = self.header["store"]
         for folder in (self.path / origin["relative_path"], Path(origin["path"])):
-            if (folder / "zarr.json").is_file() and self.was_trained_on(store := open_store(folder)):
+            if (folder / "zarr.json").is_file() and self.was_trained_on(
+                store := open_store(folder)
+            ):
                 return store
         return None
 
@@ -159,7 +164,9 @@ def _relative(target: Path, start: Path) -> str:
     return os.path.relpath(target, start) if target.drive == start.drive else str(target)
 
 
-def finish_run(path: Path, plan: Plan, trained: Predictor, notes: dict[str, Any], mesh: Any) -> None:
+def finish_run(
+    path: Path, plan: Plan, trained: Predictor, notes: dict[str, Any], mesh: Any
+) -> None:
     """Write the weights and the scores. `metrics.json` comes last, and marks a finished run."""
     scored = score_split(trained, plan.source, plan.split, mesh)
     if devices.is_primary():
@@ -202,7 +209,9 @@ def read_header(path: Path) -> dict[str, Any]:
 
 
 def read_split(path: Path) -> Split:
-    return {name: np.array(rows, int) for name, rows in files.read_json(path / "split.json").items()}
+    return {
+        name: np.array(rows, int) for name, rows in files.read_json(path / "split.json").items()
+    }
 
 
 def read_scaler(path: Path, config: Config, layout: Layout) -> Scaler:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
+from megjax.data.classes import Label
 from megjax.data.splits import Split
-from megjax.data.store import Label, TrialSource
+from megjax.data.store import TrialSource
 from megjax.stats.metrics import score_logits
 from megjax.training.feed import Feed
 from megjax.training.predictor import Predictor, Unseen
@@ -47,5 +48,7 @@ def score_split(
             examples = predictor.examples(source, rows, unseen)
             feed = Feed(source, predictor.scaler, examples, mesh, resident=False)
             outputs = predictor.score(feed, mesh)
-            scored[name] = Scored(source.trials.iloc[rows], predictor.classes, examples.label, *outputs)
+            scored[name] = Scored(
+                source.trials.iloc[rows], predictor.classes, examples.label, *outputs
+            )
     return scored

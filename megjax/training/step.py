@@ -107,7 +107,10 @@ def _gradients(
         )
         losses, hits = losses_and_hits(output, batch)
         totals = jnp.stack([batch.weight * losses, batch.weight * hits, batch.weight]).sum(axis=1)
-        return (totals[0] + totals[2] * _penalty(recipe, trainable)) / total_weight, (updates, totals)
+        return (totals[0] + totals[2] * _penalty(recipe, trainable)) / total_weight, (
+            updates,
+            totals,
+        )
 
     gradients, (updates, totals) = jax.grad(objective, has_aux=True)(recipe.trainable(variables))
     previous = {name: variables[name] for name in updates}

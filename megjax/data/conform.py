@@ -1,0 +1,164 @@
+"""Bringing new data to the layout that a run was trained on."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from megjax.data.channels import match_channels
+from megjax.data.cleaning import check_finite
+from megjax.data.labels import NOT_SELECTED, every_trial, select_trials
+from megjax.data.layout import Layout
+from megjax.data.naming import compile_pattern
+from megjax.data.options import RECORDING_CHOICE, PrepareSettings
+from megjax.data.preprocess import preprocess
+from megjax.data.readers import strict_reading
+from megjax.data.readers.base import Epoched, naming
+from megjax.data.sources import UNNAMED, Source, find_sources
+from megjax.data.store import Store, TrialSource, open_store
+from megjax.data.survey import check_against
+from megjax.errors import MegjaxError, listing, warn
+from megjax.settings import differences
+
+# The settings that change a trial's values.
+_SIGNAL = ("maxwell", "proj", "notch", "l_freq", "h_freq", "ica", "baseline")
+
+
+@dataclass(frozen=True)
+class View:
+    """Trials in memory, or a store seen through another order of channels."""
+
+    layout: Layout
+    trials: pd.DataFrame
+    read: Callable[[np.ndarray], np.ndarray]
+
+    @classmethod
+    def of(cls, layout: Layout, trials: pd.DataFrame, values: np.ndarray) -> TrialSource:
+        return cls(layout, trials, lambda rows: np.asarray(values[rows], np.float32))
+
+
+def align_store(store: Store, layout: Layout) -> TrialSource:
+    """A store in the channel order of `layout`, if it was prepared in the same way."""
+    with naming(str(store.path)):
+        names = match_channels(store.info, layout.info)
+        is_alike = len(store.times) == layout.n_times and np.allclose(
+            store.times, layout.times, rtol=0, atol=0.5 / layout.sfreq
+        )
+        if not is_alike:
+            found, expected = (
+                f"{one.n_times} samples at {one.sfreq:g} Hz from {one.tmin:g} s"
+                for one in (store.layout, layout)
+            )
+            raise MegjaxError(f"Its trials have {found}, but the run needs {expected}.")
+        settings = (
+            {k: one.preprocessing.get(k) for k in _SIGNAL} | {"CTF grade": one.origin.compensation}
+            for one in (layout, store.layout)
+        )
+        if changes := differences(*settings):
+            raise MegjaxError(f"It was not prepared as the run's store was: {'; '.join(changes)}.")
+    order = [store.info["ch_names"].index(name) for name in names]
+    if order == list(range(store.info["nchan"])):
+        return store
+    return View(layout, store.trials, lambda rows: store.read(rows)[:, order])
+
+
+def conform(
+    data: Any, layout: Layout, subject: str | Sequence[str] | None, prepared: bool
+) -> Iterator[TrialSource]:
+    """Each recording's trials, after the layout's preprocessing. An unknown subject is None."""
+    is_store = isinstance(data, str | os.PathLike) and (Path(data) / "zarr.json").is_file()
+    if isinstance(data, Store) or is_store:
+        parts: Iterator[TrialSource] = iter([align_store(open_store(data), layout)])
+    elif prepared or _has_only_prepared_shape(data, layout):
+        parts = iter([_as_prepared(np.asarray(data), layout)])
+    else:
+        parts = _preprocess_all(data, layout)
+    if subject is not None and np.ndim(subject) > 0:
+        whole = list(parts)
+        if len(whole) != 1 or len(whole[0].trials) != len(subject):
+            raise MegjaxError("Give one subject, or one for each trial of a single recording.")
+        parts = iter(whole)
+    for part in parts:
+        names = part.trials["subject"] if subject is None else np.asarray(subject, str)
+        yield View(layout, part.trials.assign(subject=names), part.read)
+
+
+def _has_only_prepared_shape(data: Any, layout: Layout) -> bool:
+    return (
+        getattr(data, "shape", ())[1:] == layout.shape and layout.origin.n_times != layout.n_times
+    )
+
+
+def _as_prepared(values: np.ndarray, layout: Layout) -> TrialSource:
+    if values.shape[1:] != layout.shape or not len(values):
+        raise MegjaxError(f"Expected prepared trials of {layout.shape}, not shape {values.shape}.")
+    check_finite(values, layout.info["ch_names"])
+    return View.of(layout, pd.DataFrame({"subject": [None] * len(values)}), values)
+
+
+def _preprocess_all(data: Any, layout: Layout) -> Iterator[TrialSource]:
+    # The user's table and the choice of recordings were about the training data.
+    skipped = (
+        *RECORDING_CHOICE,
+        "table",
+        *(("label", "events", "where") if "table" in layout.preprocessing else ()),
+    )
+    kept = {key: value for key, value in layout.preprocessing.items() if key not in skipped}
+    # A bare array is taken to have the rate and times of the first one that was prepared.
+    bare = {"sfreq": layout.origin.sfreq, "tmin": layout.origin.tmin}
+    settings = PrepareSettings.parse(kept).model_copy(update=bare)
+    with strict_reading():
+        sources = _find_with_pattern(data, settings, layout.preprocessing.get("pattern"))
+    for source in sources:
+        with strict_reading(), naming(source.name, "prepare"):
+            part = _preprocess_one(source, layout, settings, is_named=isinstance(data, Mapping))
+        yield part
+
+
+def _find_with_pattern(data: Any, settings: PrepareSettings, pattern: str | None) -> list[Source]:
+    """New files may follow the pattern of the training data's names, and need not."""
+    sources = find_sources(data, settings)
+    if pattern is not None and all(
+        s.path and compile_pattern(pattern).search(s.path.as_posix()) for s in sources
+    ):
+        return find_sources(data, settings.model_copy(update={"pattern": pattern}))
+    return sources
+
+
+def _preprocess_one(
+    source: Source, layout: Layout, settings: PrepareSettings, is_named: bool
+) -> TrialSource:
+    opened = source.open()
+    check_against(opened, layout, settings)
+    if isinstance(opened, Epoched):
+        if (
+            opened.info["ch_names"][0] == "0"
+            and source.path is None
+            and opened.n_times != layout.origin.n_times
+        ):
+            raise MegjaxError(
+                f"An array has no times, so it needs the {layout.origin.n_times} samples of the "
+                f"training recordings, or the {layout.n_times} of the store, not {opened.n_times}."
+            )
+        chosen, settings = every_trial(opened), settings.model_copy(update={"reject": None})
+    else:
+        has_label = settings.window is None or (settings.label or "label") in source.fields
+        unlabelled = {} if has_label else {"label": None, "events": None, "where": {}}
+        chosen = select_trials(source, opened, settings.model_copy(update=unlabelled), None)
+    values, _ = preprocess(opened, chosen, layout, settings)
+    lost = {reason for _, reason in chosen.dropped if reason != NOT_SELECTED}
+    if not len(values):
+        raise MegjaxError("It has none of the events that the run was trained on.")
+    if lost:
+        warn(f"Some events of {source.name} got no prediction: {listing(sorted(lost))}.")
+    is_known = is_named or source.subject_from not in (UNNAMED, "list position")
+    trials = chosen.metadata().assign(
+        subject=source.subject if is_known else None, session=source.session
+    )
+    if "window_start" in trials:
+        trials["onset"] = trials["window_start"] / opened.info["sfreq"]
+    return View.of(layout, trials, values)

@@ -1,0 +1,50 @@
+"""Telling from a path whose recording it is."""
+
+import os
+import re
+from pathlib import Path
+
+from megjax.errors import MegjaxError
+
+_ENTITY = re.compile(r"(?:^|_)(sub|ses|task|run)-([A-Za-z0-9]+)")
+_SUBJECT_LIKE = re.compile(
+    r"(?:^|[-_ ])((?:subject|subj|sub|participant|s|p|cc)[-_]?\d+)(?=$|[-_. ])", re.IGNORECASE
+)
+
+
+def compile_pattern(pattern: str) -> re.Pattern[str]:
+    """A regular expression with named groups, or a template such as ``{subject}/*_{label}.fif``."""
+    expression = pattern
+    if "(?P<" not in pattern:
+        pieces = re.split(r"(\{\w+\}|\*)", pattern)
+        pieces[0::2] = [re.escape(literal) for literal in pieces[0::2]]
+        pieces[1::2] = ["[^/]*" if p == "*" else f"(?P<{p[1:-1]}>[^/]+?)" for p in pieces[1::2]]
+        expression = f".*/{''.join(pieces)}(?=$|[/._])"
+    try:
+        compiled = re.compile(expression)
+    except re.error as error:
+        raise MegjaxError(f"The pattern {pattern!r} is not valid: {error.msg}.") from None
+    if not compiled.groupindex:
+        raise MegjaxError(f"The pattern {pattern!r} names nothing. Write, say, '{{subject}}_raw'.")
+    return compiled
+
+
+def bids_entities(path: Path) -> dict[str, str]:
+    """The sub, ses, task and run in a file's name and its nearest folders."""
+    entities: dict[str, str] = {}
+    for part in path.parts[-5:]:
+        entities |= dict(_ENTITY.findall(part))
+    return entities
+
+
+def infer_subject(path: Path, paths: list[Path]) -> tuple[str | None, str]:
+    """The subject of one of `paths`, and what told it."""
+    if "sub" in (entities := bids_entities(path)):
+        return entities["sub"], "BIDS name"
+    common = Path(os.path.commonpath([other.parent for other in paths]))
+    folders = path.parent.relative_to(common).parts
+    # Folders far above the recordings, such as a project's P01, say nothing of subjects.
+    for part in (*reversed(folders), path.name, *reversed(common.parts[-2:])):
+        if match := _SUBJECT_LIKE.search(part):
+            return match[1], "file name" if part == path.name else "folder name"
+    return (folders[0], "folder name") if folders else (None, "default")

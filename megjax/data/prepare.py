@@ -1,0 +1,204 @@
+"""`prepare`: from recordings to a store."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from megjax import files
+from megjax.data.checks import check_entries
+from megjax.data.labels import Selection, select_trials
+from megjax.data.layout import Layout
+from megjax.data.options import RECORDING_CHOICE, PrepareSettings
+from megjax.data.preprocess import preprocess
+from megjax.data.readers import strict_reading
+from megjax.data.readers.base import Epoched, Opened, naming
+from megjax.data.sources import Source, find_sources
+from megjax.data.store import Store, open_store
+from megjax.data.summary import Entry, summarize
+from megjax.data.survey import survey
+from megjax.data.tables import read_table
+from megjax.data.writer import Recording, StoreWriter, creating, extending
+from megjax.errors import MegjaxError
+from megjax.files import PathLike
+from megjax.progress import progress_bar
+from megjax.settings import differences, read_config
+
+_MAX_JOBS = 4
+# Working on a recording takes about this many times its size as float64.
+_MEMORY_FACTOR = 3
+
+
+def prepare(
+    sources: Any,
+    out: PathLike,
+    *,
+    config: str | Path | None = None,
+    append: bool = False,
+    jobs: int | None = None,
+    **settings: Any,
+) -> Store:
+    """Filter and cut recordings, and write their trials to a store.
+
+    Parameters
+    ----------
+    sources : path | list | dict
+        Files, folders or globs; or Epochs, Raw or ``(X, y)``; or those by subject, in a dict.
+    out : path
+        The new store. If an earlier call was stopped, its finished recordings are reused.
+    config : str | path | None
+        A data set's config, such as "datasets/camcan", whose ``[prepare]`` table holds settings.
+    append : bool
+        Add the recordings to the store at `out`, with its settings.
+    jobs : int | None
+        Recordings to work on at once. By default up to 4, as cores and memory allow.
+    **settings
+        ``events``, ``picks``, ``tmin``, ``tmax``, ``l_freq``, ``h_freq``, ``notch``,
+        ``resample``, ``baseline``, ``reject``, ``sfreq`` and the others in docs/preparing.md.
+    """
+    if jobs is not None and jobs < 1:
+        raise MegjaxError(f"jobs must be 1 or more, not {jobs}.")
+    existing = open_store(out) if append else None
+    path = existing.path if existing else files.new_path(out)
+    with strict_reading():
+        work = _Work(sources, _resolve(config, settings, existing), existing)
+        with (extending if existing else creating)(path, work.layout) as writer:
+            # Another writer may have added to the store before this one got its turn.
+            earlier = open_store(path).entries if existing else []
+            entries = earlier + work.run(writer, earlier, jobs or work.default_jobs())
+            check_entries(entries, work.settings)
+            writer.commit(entries)
+    return open_store(path)
+
+
+def preview(sources: Any, *, config: str | Path | None = None, **settings: Any) -> dict[str, Any]:
+    """Check all headers and then all events, write nothing, and return the expected summary.
+
+    Trials that only filtering and rejection would lose are still counted as kept.
+    """
+    with strict_reading():
+        work = _Work(sources, _resolve(config, settings, None), None)
+        entries = []
+        with progress_bar("Checking events", len(work.sources)) as advance:
+            for source in work.sources:
+                with naming(source.name):
+                    chosen = select_trials(source, source.open(), work.settings, work.table)
+                names = {"subject": source.subject, "session": source.session}
+                entries.append(
+                    {**names, "labels": chosen.labels, "report": _report(source, chosen)}
+                )
+                advance()
+    check_entries(entries, work.settings)
+    return summarize(work.layout, entries)
+
+
+def _resolve(
+    config: str | Path | None, given: dict[str, Any], store: Store | None
+) -> PrepareSettings:
+    tables = {"prepare": {}} if config is None else read_config(config)
+    if set(tables) != {"prepare"}:
+        raise MegjaxError(f"{config} must hold the one table [prepare], but has {list(tables)}.")
+    stored = store.layout.preprocessing if store else {}
+    free = (*RECORDING_CHOICE, "table")
+    inherited = {key: value for key, value in stored.items() if key == "pattern" or key not in free}
+    settings = PrepareSettings.parse(inherited | tables["prepare"] | given)
+    changes = [c for c in differences(stored, settings.given()) if c.split()[0] not in free]
+    if store and changes:
+        raise MegjaxError(f"Cannot add to {store.path} with other settings: {'; '.join(changes)}.")
+    return settings
+
+
+def _read_label_table(settings: PrepareSettings) -> pd.DataFrame | None:
+    if settings.table is None:
+        return None
+    return read_table(Path(settings.table).expanduser(), [settings.label or "label"])
+
+
+def _report(source: Source, chosen: Selection) -> dict[str, Any]:
+    return {
+        "source": source.path and str(source.path),
+        "subject_from": source.subject_from,
+        "events_from": chosen.origin,
+        "matched": sorted(set(chosen.matched)),
+        "dropped": [[label, reason, count] for (label, reason), count in chosen.dropped.items()],
+    }
+
+
+class _Work:
+    """Recordings whose headers have all been checked."""
+
+    def __init__(self, given: Any, settings: PrepareSettings, store: Store | None) -> None:
+        self.settings = settings
+        self.sources = find_sources(given, settings)
+        self.table = _read_label_table(settings)
+        self._largest = 1
+        self.layout: Layout = survey(
+            self.sources, settings, store.layout if store else None, self._inspect
+        )
+
+    def _inspect(self, source: Source, opened: Opened) -> None:
+        """Note a recording's size, and check its labels unless that means reading its triggers."""
+        is_cut = isinstance(opened, Epoched)
+        n_values = opened.info["nchan"] * opened.n_times * (opened.n_trials if is_cut else 1)
+        self._largest = max(self._largest, 8 * int(n_values))
+        if is_cut or "stim" not in opened or self.table is not None:
+            select_trials(source, opened, self.settings, self.table)
+
+    def default_jobs(self) -> int:
+        by_memory = psutil.virtual_memory().available // (_MEMORY_FACTOR * self._largest)
+        return int(np.clip(by_memory, 1, min(_MAX_JOBS, os.cpu_count() or 1)))
+
+    def run(self, writer: StoreWriter, earlier: list[Entry], jobs: int) -> list[Entry]:
+        taken = {(entry["subject"], entry["session"]): entry for entry in earlier}
+        pending = []
+        for source in self.sources:
+            twin = taken.get((source.subject, source.session))
+            if twin is None:
+                pending.append(source)
+            elif not self._is_current(twin, source):
+                raise MegjaxError(
+                    f"The store already has another recording {source.session!r} of subject "
+                    f"{source.subject!r}. Give {source.name} another subject or file name."
+                )
+        return _map_in_threads(lambda source: self._add(writer, source), pending, jobs)
+
+    def _stamp(self, source: Source) -> list[Any] | None:
+        table = self.settings.table and Path(self.settings.table).expanduser().stat().st_mtime_ns
+        return None if (stamp := source.stamp()) is None else [*stamp, table]
+
+    def _is_current(self, entry: Entry, source: Source) -> bool:
+        return (stamp := self._stamp(source)) is not None and entry["report"].get("stamp") == stamp
+
+    def _add(self, writer: StoreWriter, source: Source) -> Entry:
+        if (done := writer.find(source.subject, source.session)) and self._is_current(done, source):
+            return done
+        with naming(source.name, "prepare"):
+            opened = source.open()
+            chosen = select_trials(source, opened, self.settings, self.table)
+            trials, notes = preprocess(opened, chosen, self.layout, self.settings)
+        report = _report(source, chosen) | notes | {"stamp": self._stamp(source)}
+        return writer.add(
+            Recording(
+                source.subject, source.session, trials, chosen.labels, chosen.metadata(), report
+            )
+        )
+
+
+def _map_in_threads(
+    function: Callable[[Source], Entry], sources: list[Source], jobs: int
+) -> list[Entry]:
+    """Threads suffice: MNE spends its time in NumPy and SciPy, which release the interpreter."""
+    pool, entries = ThreadPoolExecutor(jobs), []
+    try:
+        with progress_bar("Preparing", len(sources)) as advance:
+            for entry in pool.map(function, sources):
+                entries.append(entry)
+                advance()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return entries
