@@ -1,3 +1,4 @@
+from . import interpret as interpret
 from . import models as models
 from . import stats as stats
 from .data.prepare import prepare as prepare
@@ -7,6 +8,7 @@ from .data.store import Store as Store
 from .data.store import open_store as open_store
 from .errors import MegjaxError as MegjaxError
 from .errors import MegjaxWarning as MegjaxWarning
+from .interpret.runs import importance as importance
 from .training.evaluation import evaluate as evaluate
 from .training.run import Run as Run
 from .training.run import load_run as load_run

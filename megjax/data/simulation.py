@@ -132,7 +132,7 @@ def _make_head(info: mne.Info, rng: np.random.Generator) -> _Head:
     offsets = _unit(directions) * rng.uniform(0.04, 0.068, (_N_BACKGROUND, 1))
     planted = _PLANTED_POSITION - _HEAD_CENTER + rng.normal(0, 0.002, 3)
     # MEG is blind to radial currents, so the burst turns in the tangential plane.
-    along = _unit(np.cross(planted, [0, 0, 1] + rng.normal(0, 0.5, 3)))
+    along = _unit(np.cross(planted, rng.normal([0, 0, 1], 0.5)))
     orientations = [along, _unit(np.cross(planted, along)), *_unit(rng.normal(size=offsets.shape))]
     positions = _HEAD_CENTER + size * np.vstack([planted, planted, offsets])
 

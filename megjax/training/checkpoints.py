@@ -21,7 +21,7 @@ class Checkpoints:
     def __init__(self, folder: Path, read_only: bool = False) -> None:
         self._folder = folder
         options = (
-            ocp.CheckpointManagerOptions(read_only=True, create=False)
+            ocp.CheckpointManagerOptions(create=False)
             if read_only
             else ocp.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
         )

@@ -26,11 +26,10 @@ def by_trial(mesh: Mesh, axis: int = 0) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(*[None] * axis, AXIS))
 
 
-def replicate(tree: Any, mesh: Mesh) -> Any:
-    """Copy a tree that every process holds to each device. The copy is safe to donate."""
-    return jax.tree.map(
-        lambda leaf: jax.make_array_from_process_local_data(replicated(mesh), np.array(leaf)), tree
-    )
+def replicate(tree: Any, mesh: Mesh, copy: bool = True) -> Any:
+    """Put a tree that every process holds on each device. A copy is safe to donate."""
+    on_host = jax.tree.map(lambda leaf: np.array(leaf, copy=copy or None), tree)
+    return jax.make_array_from_process_local_data(replicated(mesh), on_host)
 
 
 def own_share(array: np.ndarray, mesh: Mesh, axis: int = 0) -> np.ndarray:

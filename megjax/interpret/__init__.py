@@ -1,0 +1,15 @@
+"""Where a model's information lies, and what its parts have learned."""
+
+from megjax.interpret.arrays import permutation_importance
+from megjax.interpret.embeddings import Embeddings, analyse_embeddings
+from megjax.interpret.result import Importance
+from megjax.interpret.spectra import KernelSpectra, kernel_spectra
+
+__all__ = [
+    "Embeddings",
+    "Importance",
+    "KernelSpectra",
+    "analyse_embeddings",
+    "kernel_spectra",
+    "permutation_importance",
+]

@@ -1,0 +1,154 @@
+"""What a group model's subject embeddings hold, and how much it needs them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from megjax.data.store import Store
+from megjax.errors import MegjaxError
+from megjax.files import PathLike
+from megjax.interpret.runs import choose_set, keep, result_name
+from megjax.interpret.saving import Saved
+from megjax.models.decoder import Decoder
+from megjax.progress import progress_bar
+from megjax.stats import holm
+from megjax.stats.projections import principal_components, tsne
+from megjax.training import devices
+from megjax.training.feed import Feed
+from megjax.training.run import Run, load_run
+from megjax.training.step import Batch, score_batch
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Embeddings(Saved):
+    """Every array has one row for each of `subjects`.
+
+    Attributes
+    ----------
+    vectors : ndarray
+    accuracies : ndarray, shape (n_subjects, n_subjects)
+        Row i is subject i's trials, decoded with each subject's embedding.
+    zeroed : ndarray
+        Accuracy with an embedding of zeros.
+    components, tsne : ndarray
+        The vectors' principal components, and their t-SNE map.
+    """
+
+    subjects: list[str]
+    vectors: np.ndarray
+    accuracies: np.ndarray
+    zeroed: np.ndarray
+    components: np.ndarray
+    tsne: np.ndarray
+
+    def __repr__(self) -> str:
+        means = self.to_frame()[["accuracy", "zeroed", "shuffled"]].mean()
+        return f"<Embeddings of {len(self.subjects)} subjects: {means.round(3).to_dict()}>"
+
+    @property
+    def accuracy(self) -> np.ndarray:
+        return self.accuracies.diagonal()
+
+    @property
+    def shuffled(self) -> np.ndarray:
+        """Accuracy with another subject's embedding: the exact mean over all the others."""
+        return (self.accuracies.sum(axis=1) - self.accuracy) / (len(self.subjects) - 1)
+
+    @property
+    def swap(self) -> np.ndarray:
+        """`accuracies`, with each row divided by the subject's own."""
+        return self.accuracies / np.where(self.accuracy > 0, self.accuracy, np.nan)[:, None]
+
+    def to_frame(self) -> pd.DataFrame:
+        scores = {"accuracy": self.accuracy, "zeroed": self.zeroed, "shuffled": self.shuffled}
+        return pd.DataFrame({"subject": self.subjects, **scores, **self._coordinates()})
+
+    def correlations(self) -> pd.DataFrame:
+        """Pearson's r of each component with accuracy. `p` is Holm-corrected over components."""
+        coordinates = self._coordinates()
+        tests = np.array([_pearson(values, self.accuracy) for values in coordinates.values()])
+        return pd.DataFrame(
+            {"component": list(coordinates), "r": tests[:, 0], "p": holm(tests[:, 1])}
+        )
+
+    def plot(self) -> "Figure":
+        from megjax.interpret.figures import plot_embeddings
+
+        return plot_embeddings(self)
+
+    def _coordinates(self) -> dict[str, np.ndarray]:
+        maps = {"pc": self.components, "tsne": self.tsne}
+        return {
+            f"{name}{i}": axis
+            for name, points in maps.items()
+            for i, axis in enumerate(points.T, 1)
+        }
+
+
+def _pearson(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    is_defined = len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0
+    return tuple(scipy.stats.pearsonr(x, y)) if is_defined else (np.nan, 1.0)
+
+
+def analyse_embeddings(
+    run: Run | PathLike,
+    *,
+    on: str | None = None,
+    store: Store | PathLike | None = None,
+    seed: int = 0,
+    save: bool = True,
+) -> Embeddings:
+    """Decode each subject's held-out trials with every embedding, and with none.
+
+    Each subject keeps its own scaler. `on`, `store` and `save` are as in `megjax.importance`,
+    and `seed` is for t-SNE.
+    """
+    run = load_run(run)
+    if not isinstance(run.model, Decoder) or not run.model.embedding:
+        raise MegjaxError("This run has no subject embeddings. Train it with model.embedding = 10.")
+    on, source = choose_set(run, on), run.own_store(store)
+    examples = run.examples(source, run.split[on])
+    examples = examples.at(np.flatnonzero(examples.subject >= 0))
+    present = np.unique(examples.subject)
+    if len(present) < 2:
+        raise MegjaxError(f"The {on} set needs trials of two subjects or more that the run knows.")
+
+    mesh, params = devices.make_mesh(), run.variables["params"]
+    vectors = np.asarray(params["embedding"])[present]
+    # A table that holds one vector in every row gives it to every trial.
+    tables = [np.broadcast_to(v, params["embedding"].shape) for v in (*vectors, 0 * vectors[0])]
+    variables, tables = devices.replicate((run.variables, tables), mesh, copy=False)
+    guess = partial(_guess, run.model, mesh, variables)
+    guesses = []
+    with progress_bar("Swapping embeddings", len(examples.rows)) as advance:
+        for batch in Feed(source, run.scaler, examples, mesh, resident=False).in_order(
+            run.batch_size
+        ):
+            guesses.append(np.stack([guess(table, batch) for table in tables], axis=1))
+            advance(len(guesses[-1]))
+    hits = np.concatenate(guesses)[: len(examples.rows)] == examples.label[:, None]
+    scores = np.array([hits[examples.subject == index].mean(axis=0) for index in present])
+    result = Embeddings(
+        subjects=[run.subjects[index] for index in present],
+        vectors=vectors,
+        accuracies=scores[:, :-1],
+        zeroed=scores[:, -1],
+        components=principal_components(vectors),
+        tsne=tsne(vectors, seed),
+    )
+    if save:
+        keep(run, result, result_name("embeddings", [on, seed]))
+    return result
+
+
+def _guess(model: Decoder, mesh: Any, variables: Any, table: jax.Array, batch: Batch) -> np.ndarray:
+    swapped = variables | {"params": variables["params"] | {"embedding": table}}
+    return np.asarray(score_batch(model, mesh, swapped, batch)[1]).argmax(axis=1)

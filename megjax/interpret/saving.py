@@ -1,0 +1,52 @@
+"""Results on disk: one .npz file of arrays, with all else in a JSON header."""
+
+import json
+from dataclasses import fields
+from typing import Any, ClassVar, Self
+
+import mne
+import numpy as np
+
+from megjax import files
+from megjax.data.layout import info_from_json, info_to_json
+from megjax.errors import MegjaxError
+from megjax.files import PathLike
+
+FORMAT_VERSION = 1
+
+
+class Saved:
+    """A dataclass of arrays, an `info`, and values that JSON can hold."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def save(self, path: PathLike) -> None:
+        """Write a new .npz file, which `load` reads back."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        plain = {
+            name: info_to_json(value) if isinstance(value, mne.Info) else value
+            for name, value in values.items()
+            if name not in arrays
+        }
+        header = {"format": "megjax-result", "version": FORMAT_VERSION, "type": type(self).__name__}
+        text = files.to_json(header | {"fields": plain}, indent=None)
+        files.write_arrays(
+            files.new_path(path), arrays | {"header": np.frombuffer(text.encode(), np.uint8)}
+        )
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a result that `save` wrote."""
+        arrays = files.read_arrays(files.absolute(path))
+        header = json.loads(arrays.pop("header").tobytes()) if "header" in arrays else {}
+        files.check_format(header, "result", FORMAT_VERSION, files.absolute(path))
+        kinds = {kind.__name__: kind for kind in (cls, *cls.__subclasses__())}
+        if header["type"] not in kinds:
+            raise MegjaxError(
+                f"{path} holds a result of type {header['type']}, not {cls.__name__}."
+            )
+        values = header["fields"] | arrays
+        if "info" in values:
+            values["info"] = info_from_json(values["info"])
+        return kinds[header["type"]](**values)

@@ -1,0 +1,79 @@
+"""Values at sensors: topomaps where there are positions, and bars where there are none."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+from matplotlib.axes import Axes
+
+from megjax.data.geometry import Sites, locations
+from megjax.plots.style import GUIDE
+
+_FEWEST_FOR_A_MAP = 4
+_MOST_BARS = 30
+_HEAD_RADIUS = 0.095
+
+
+def map_layouts(info: mne.Info, sites: Sites) -> dict[str, tuple[list[int], mne.Info]]:
+    """For MEG and for EEG, the sites that it has and an Info with one channel at each.
+
+    It is empty unless every site is one whole location on the scalp or the helmet.
+    """
+    known = locations(info) or []
+    types = info.get_channel_types()
+    if not all(list(site) in known for site in sites):
+        return {}
+    layouts = {}
+    for name, kinds in (("MEG", ("mag", "grad")), ("EEG", ("eeg", "csd"))):
+        own = [i for i, site in enumerate(sites) if types[site[0]] in kinds]
+        if len(own) >= _FEWEST_FOR_A_MAP:
+            positions = np.array([info["chs"][sites[i][0]]["loc"][:3] for i in own])
+            layouts[name] = own, _info_at(positions, kinds[0])
+    return layouts if sum(len(own) for own, _ in layouts.values()) == len(sites) else {}
+
+
+def _info_at(positions: np.ndarray, kind: str) -> mne.Info:
+    radius = np.median(np.linalg.norm(positions, axis=1))
+    if radius > 0.5:  # No head is this large in metres, so the file has another unit.
+        positions = positions * _HEAD_RADIUS / radius
+    info = mne.create_info(len(positions), 1.0, kind)
+    for channel, position in zip(info["chs"], positions, strict=True):
+        channel["loc"][:3] = position
+    return info
+
+
+def draw_topomap(
+    ax: Axes, values: np.ndarray, info: mne.Info, top: float, signed: bool = False
+) -> Any:
+    """Reds from 0 up to `top`, or blue to red either side of 0."""
+    top = top if top > 0 else 1.0
+    image, _ = mne.viz.plot_topomap(
+        values,
+        info,
+        axes=ax,
+        cmap="RdBu_r" if signed else "Reds",
+        vlim=(-top if signed else 0, top),
+        contours=0,
+        sphere=(0, 0, 0, _HEAD_RADIUS),
+        extrapolate="head" if len(values) > 16 else "local",
+        show=False,
+    )
+    return image
+
+
+def draw_bars(ax: Axes, names: Sequence[str], values: np.ndarray, interval: Any = None) -> None:
+    """The highest values, in the order given."""
+    shown = np.sort(np.argsort(-np.abs(values))[:_MOST_BARS])
+    has_interval = interval is not None and np.isfinite(interval).all()
+    errors = np.abs(np.asarray(interval) - values)[:, shown] if has_interval else None
+    ax.barh(range(len(shown)), values[shown], xerr=errors, error_kw={"linewidth": 0.8})
+    ax.set_yticks(
+        range(len(shown)),
+        [names[i] if len(names[i]) < 30 else f"{names[i][:27]}..." for i in shown],
+    )
+    ax.set_ylim(len(shown) - 0.5, -0.5)
+    ax.set_ylabel(
+        "Channel" if len(shown) == len(names) else f"Channel (top {len(shown)} of {len(names)})"
+    )
+    ax.axvline(0, **GUIDE)
