@@ -9,6 +9,8 @@ from .data.store import open_store as open_store
 from .errors import MegjaxError as MegjaxError
 from .errors import MegjaxWarning as MegjaxWarning
 from .interpret.runs import importance as importance
+from .training.cluster import cache_compilations as cache_compilations
+from .training.cluster import join_cluster as join_cluster
 from .training.evaluation import evaluate as evaluate
 from .training.run import Run as Run
 from .training.run import load_run as load_run

@@ -138,6 +138,15 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     write_text(path, safe.rename(columns=_as_text).to_csv(index=False))
 
 
+def write_figure(path: Path, figure: Any) -> None:
+    """Save a figure at print resolution, and close it."""
+    import matplotlib.pyplot as plt
+
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=200)
+    plt.close(figure)
+
+
 def _as_text(cell: object) -> object:
     is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if is_formula else cell

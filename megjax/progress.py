@@ -1,5 +1,6 @@
 """Progress bars on standard error, shown only where a person is watching."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ _screen = threading.Lock()
 def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
     """Yield ``advance(amount=1, note=None)``. A bar opened inside another stays hidden."""
     console = Console(stderr=True)
-    shown = (console.is_terminal or console.is_jupyter) and _screen.acquire(blocking=False)
+    shown = (sys.stderr.isatty() or console.is_jupyter) and _screen.acquire(blocking=False)
     if not shown:
         yield lambda amount=1, note=None: None
         return

@@ -1,26 +1,65 @@
 """The `megjax` command. Commands import their work late, so that `--help` answers at once."""
 
+import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
-from megjax.cli import data
-from megjax.errors import MegjaxError
+import megjax
+from megjax.cli import analysis, data, demo, runs, studies
 
 app = typer.Typer(
-    help="Decode MEG trials with deep networks, and map where the information lies.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.add_typer(data.app)
+for module in (demo, data, runs, analysis, studies):
+    app.add_typer(module.app)
+
+_WITHOUT_JAX = ("prepare", "simulate", "info", "configs")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(megjax.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def configure(
+    context: typer.Context,
+    coordinator: Annotated[
+        str | None, typer.Option(help='For several hosts: HOST:PORT of rank 0, or "detect".')
+    ] = None,
+    processes: Annotated[int | None, typer.Option(help="Their number.")] = None,
+    rank: Annotated[int | None, typer.Option(help="This one's, from 0.")] = None,
+    cache: Annotated[bool, typer.Option(help="Keep compiled programs between commands.")] = True,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Decode MEG trials with deep networks, and map where the information lies."""
+    if "--help" in sys.argv or context.invoked_subcommand in _WITHOUT_JAX:
+        return
+    if cache:
+        megjax.cache_compilations()
+    if (coordinator, processes, rank) != (None, None, None):
+        megjax.join_cluster(coordinator, processes, rank)
+        from megjax.training.cluster import silence_all_but_first
+
+        silence_all_but_first()
 
 
 def main() -> None:
+    os.environ.setdefault("MPLBACKEND", "Agg")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        app()
-    except MegjaxError as error:
-        sys.exit(f"Error: {error}")
+        app(prog_name="megjax")
+    except megjax.MegjaxError as error:
+        print(f"Error: {error}", file=sys.stderr, flush=True)
+        if "--coordinator" in " ".join(sys.argv):
+            os._exit(1)  # An orderly exit would wait for the others, which wait for this one.
+        sys.exit(1)

@@ -1,6 +1,7 @@
 """Options and printing that the commands share."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -8,11 +9,53 @@ import typer
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Assignments = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override one config key. Repeatable."),
+    typer.Option("--set", metavar="KEY=VALUE", help="Set one key of the config. Repeatable."),
 ]
+RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A folder that `train` wrote.")]
+StoreArgument = Annotated[Path, typer.Argument(metavar="STORE", help="A store of trials.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from where it stopped.")]
+Unseen = Annotated[str, typer.Option(help='"mean" decodes a new subject with the mean embedding.')]
+
+
+def example(*lines: str) -> str:
+    """An epilog. The marker keeps Click from rewrapping the lines."""
+    return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set, so that the library's defaults hold for the others."""
+    return {name: value for name, value in options.items() if value is not None and value != []}
 
 
 def show(result: Any, as_json: bool, as_text: Callable[[Any], str]) -> None:
     from megjax.files import to_json
 
     print(to_json(result) if as_json else as_text(result))
+
+
+def named_lists(words: list[str], option: str) -> dict[str, list[str]]:
+    """Read words such as "auditory=1,2"."""
+    from megjax.errors import MegjaxError
+
+    lists: dict[str, list[str]] = {}
+    for word in words:
+        name, equals, items = word.partition("=")
+        if not (name and equals):
+            raise MegjaxError(f"Expected {option} NAME=A,B but found {word!r}.")
+        lists.setdefault(name.strip(), []).extend(item.strip() for item in items.split(","))
+    return lists
+
+
+def number_pair(word: str, option: str) -> tuple[float | None, float | None]:
+    """Read "FROM,TO". An empty or "none" end is open."""
+    from megjax.errors import MegjaxError
+
+    try:
+        first, second = (
+            None if end.strip().lower() in ("", "none") else float(end) for end in word.split(",")
+        )
+    except ValueError:
+        raise MegjaxError(
+            f"Expected {option} FROM,TO as two numbers, but found {word!r}."
+        ) from None
+    return first, second

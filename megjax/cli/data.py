@@ -1,26 +1,150 @@
-"""Commands that make a store."""
+"""Commands that make and describe stores."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+import megjax
+from megjax.cli.common import AsJson, Assignments, example, given, named_lists, number_pair, show
+
 app = typer.Typer()
 
+Number = float | None
+Words = list[str] | None
 
-def store_text(summary: dict[str, Any]) -> str:
-    import pandas as pd
 
-    channels = ", ".join(f"{count} {kind}" for kind, count in summary["channels"].items())
-    counts = pd.DataFrame(summary["trials_per_class"], index=summary["classes"]).T
-    lines = [
-        f"Store     {summary['path']}",
-        *([f"About     {summary['description']}"] if summary["description"] else []),
-        f"Trials    {summary['trials']} in {summary['recordings']} recordings",
-        f"Channels  {channels}",
-        f"Times     {summary['n_times']} from {summary['tmin']:.3f} to {summary['tmax']:.3f} s, "
-        f"at {summary['sfreq']:g} Hz",
-        "",
-        "Trials per subject and class:",
-        counts.to_string(max_rows=40, max_cols=16),
-    ]
-    return "\n".join(lines)
+@app.command(
+    epilog=example(
+        "megjax prepare recordings/ --out study.zarr --l-freq 1 --h-freq 45 --resample 125 \\",
+        "    --events auditory=1,2 --events visual=3,4 --tmin -0.1 --tmax 0.5",
+    )
+)
+def prepare(
+    inputs: Annotated[
+        list[str], typer.Argument(metavar="INPUT...", help="Files, folders or globs.")
+    ],
+    out: Annotated[Path | None, typer.Option(help="The store to write.")] = None,
+    config: Annotated[str | None, typer.Option(help="A data set's config, or a TOML file.")] = None,
+    events: Annotated[Words, typer.Option(help="1,2,3 to keep, or CLASS=1,2. Repeatable.")] = None,
+    tmin: Annotated[Number, typer.Option(help="A trial's start, in seconds.")] = None,
+    tmax: Annotated[Number, typer.Option(help="A trial's end, in seconds.")] = None,
+    l_freq: Annotated[Number, typer.Option(help="High-pass, in hertz.")] = None,
+    h_freq: Annotated[Number, typer.Option(help="Low-pass, in hertz.")] = None,
+    notch: Annotated[list[float] | None, typer.Option(help="A frequency. Repeatable.")] = None,
+    resample: Annotated[Number, typer.Option(help="The new rate, in hertz.")] = None,
+    baseline: Annotated[str | None, typer.Option(help="FROM,TO in seconds, as none,0.")] = None,
+    reject: Annotated[Words, typer.Option(help="A peak-to-peak limit, as mag=4e-12.")] = None,
+    picks: Annotated[str | None, typer.Option(help="Channel types or names, with commas.")] = None,
+    sfreq: Annotated[Number, typer.Option(help="The rate of bare arrays.")] = None,
+    subject: Annotated[str | None, typer.Option(help="Whose recordings all these are.")] = None,
+    pattern: Annotated[str | None, typer.Option(help="As '{subject}/*_{label}.fif'.")] = None,
+    label: Annotated[str | None, typer.Option(help="The column that holds the class.")] = None,
+    table: Annotated[Path | None, typer.Option(help="Your table of labels or events.")] = None,
+    window: Annotated[Number, typer.Option(help="Cut windows of these seconds.")] = None,
+    assignments: Assignments = None,
+    append: Annotated[bool, typer.Option("--append", help="Add to an existing store.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and write nothing.")] = False,
+    jobs: Annotated[int | None, typer.Option(help="Recordings to work on at once.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Filter and cut recordings into a store of trials.
+
+    docs/preparing.md lists the other settings, which --set takes.
+    """
+    from megjax.settings import override, parse_assignments
+    from megjax.summaries import store_text
+
+    flags = given(
+        events=_events(events) if events else None,
+        baseline=baseline and number_pair(baseline, "--baseline"),
+        reject=reject
+        and {kind: limit[0] for kind, limit in named_lists(reject, "--reject").items()},
+        picks=picks and [pick.strip() for pick in picks.split(",")],
+        tmin=tmin,
+        tmax=tmax,
+        l_freq=l_freq,
+        h_freq=h_freq,
+        notch=notch,
+        resample=resample,
+        sfreq=sfreq,
+        subject=subject,
+        pattern=pattern,
+        label=label,
+        table=table,
+        window=window,
+    )
+    settings = override(flags, parse_assignments(assignments or ()))
+    if dry_run:
+        summary = megjax.preview(inputs, config=config, **settings)
+    elif out is None:
+        raise megjax.MegjaxError("Name the store to write with --out, or check with --dry-run.")
+    else:
+        summary = megjax.prepare(
+            inputs, out, config=config, append=append, jobs=jobs, **settings
+        ).describe()
+    show(summary, as_json, store_text)
+
+
+def _events(words: list[str]) -> Any:
+    from megjax.data.tables import plain_value
+
+    if not any("=" in word for word in words):
+        return [plain_value(code.strip()) for word in words for code in word.split(",")]
+    lists = named_lists(words, "--events")
+    return {plain_value(name): list(map(plain_value, codes)) for name, codes in lists.items()}
+
+
+@app.command(epilog=example("megjax simulate --out simulated.zarr --subjects 8"))
+def simulate(
+    out: Annotated[Path, typer.Option(help="The store to write.")],
+    subjects: Annotated[int | None, typer.Option(help="6 by default.")] = None,
+    classes: Annotated[int | None, typer.Option(help="4 by default.")] = None,
+    trials: Annotated[int | None, typer.Option(help="For each subject, 200 by default.")] = None,
+    strength: Annotated[Number, typer.Option(help="Of the planted effect. 0 plants none.")] = None,
+    seed: int = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Write a store of simulated Neuromag data, with a planted effect."""
+    from megjax.summaries import store_text
+
+    sizes = given(n_subjects=subjects, n_classes=classes, n_trials=trials, strength=strength)
+    show(megjax.simulate(out, seed=seed, **sizes).describe(), as_json, store_text)
+
+
+@app.command(epilog=example("megjax info study.zarr --verify"))
+def info(
+    path: Annotated[Path, typer.Argument(metavar="STORE|RUN")],
+    verify: Annotated[bool, typer.Option("--verify", help="Read and check all of it.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Describe a store or a run."""
+    from megjax.summaries import run_text, store_text
+
+    if (path / "run.json").exists():
+        # Opening a run checks its weights.
+        show(megjax.load_run(path).describe(), as_json, run_text)
+        return
+    store = megjax.open_store(path)
+    if verify:
+        store.verify()
+    show(store.describe() | ({"verified": True} if verify else {}), as_json, store_text)
+
+
+@app.command(epilog=example("megjax configs", "megjax configs wavenet > mine.toml"))
+def configs(
+    name: Annotated[str | None, typer.Argument(help="The config to print.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the built-in configs, or print one to copy and edit."""
+    from megjax.errors import check_choice
+    from megjax.settings import builtin_configs, read_config
+
+    texts = {key: path.read_text(encoding="utf-8") for key, path in builtin_configs().items()}
+    if name is not None:
+        check_choice("config", name, list(texts))
+        show(read_config(name), as_json, lambda _: texts[name].rstrip())
+        return
+    titles = {key: text.partition("\n")[0].removeprefix("# ") for key, text in texts.items()}
+    width = max(map(len, titles))
+    show(titles, as_json, lambda _: "\n".join(f"{k:<{width}}  {v}" for k, v in titles.items()))

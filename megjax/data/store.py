@@ -18,6 +18,7 @@ from megjax.data.summary import summarize
 from megjax.errors import MegjaxError
 from megjax.files import PathLike, absolute, check_format, read_json, to_json
 from megjax.progress import progress_bar
+from megjax.summaries import as_html, store_text
 
 FORMAT_VERSION = 1
 _CHUNK_BYTES = 8 * 2**20
@@ -82,6 +83,9 @@ class Store:
             f"<Store {self.path.name}: {len(self)} trials of {n_channels} channels x {n_times} "
             f"times, {len(self.subjects)} subjects, {len(self.classes)} classes>"
         )
+
+    def _repr_html_(self) -> str:
+        return as_html(store_text(self.describe()))
 
     @property
     def info(self) -> mne.Info:

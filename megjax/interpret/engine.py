@@ -163,7 +163,7 @@ def _fit_budget(
     while True:
         sized, size = replace(program, trials=at_once, block=block), at_once * n_slices * mesh.size
         _, chunk = next(_chunks(sized, trials, [0, 0], size, mesh))
-        needed = _bytes_needed(score_chunk.lower(sized, mesh, *constants, chunk).compile())
+        needed = _bytes_needed(score_chunk.jitted.lower(sized, mesh, *constants, chunk).compile())
         if (excess := needed * (len(mesh.local_devices) if on_cpu else 1) / budget) <= 1:
             return sized, size
         shrink = max(2, math.ceil(excess))

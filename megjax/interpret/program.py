@@ -13,6 +13,7 @@ from megjax.data.scaling import Scaler
 from megjax.interpret import paths
 from megjax.interpret.parts import Parts
 from megjax.models.calling import Model, cast, infer
+from megjax.models.compiling import compiled
 from megjax.models.decoder import Decoder, Logits, Subjects, Trials
 from megjax.training.devices import AXIS, replicated
 
@@ -71,7 +72,7 @@ def _has_own_factors(model: Model) -> bool:
     return False
 
 
-@partial(jax.jit, static_argnames=("program", "mesh"))
+@compiled(static_argnames=("program", "mesh"))
 def score_chunk(
     program: Program, mesh: Mesh, variables: Any, scaler: Scaler | None, chunk: Chunk
 ) -> tuple[Float[Array, "trials parts measures"], Array]:

@@ -1,11 +1,14 @@
 """Results on disk: one .npz file of arrays, with all else in a JSON header."""
 
+import itertools
 import json
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import mne
 import numpy as np
+import pandas as pd
 
 from megjax import files
 from megjax.data.layout import info_from_json, info_to_json
@@ -50,3 +53,15 @@ class Saved:
         if "info" in values:
             values["info"] = info_from_json(values["info"])
         return kinds[header["type"]](**values)
+
+
+def write_table_and_figure(table: pd.DataFrame, figure: Any, stem: Path) -> dict[str, Path]:
+    """Write STEM.csv and STEM.png, or the next free number's, so that no file is replaced."""
+    for number in itertools.count(1):
+        name = stem.name if number == 1 else f"{stem.name}-{number}"
+        paths = {"table": stem.with_name(f"{name}.csv"), "figure": stem.with_name(f"{name}.png")}
+        if not any(path.exists() for path in paths.values()):
+            break
+    files.write_csv(paths["table"], table)
+    files.write_figure(paths["figure"], figure)
+    return paths

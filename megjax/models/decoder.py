@@ -1,11 +1,12 @@
 """The contract that every built-in classifier keeps."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+from pydantic import Field
 
 from megjax.errors import MegjaxError
 
@@ -62,7 +63,7 @@ class Decoder(nn.Module):
 
     n_classes: int
     n_subjects: int = 1
-    embedding: int = 0
+    embedding: Annotated[int, Field(ge=0)] = 0
 
     def __call__(self, x: Trials, subject: Subjects | None = None, train: bool = False) -> Logits:
         return self.decode(self.embed(x, subject), train)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Literal
+from functools import reduce
+from typing import Annotated
 
 import flax.linen as nn
 import jax
@@ -29,19 +30,131 @@ class Weights(nn.Module):
     """A kernel whose last axis is the outputs, and its bias."""
 
     shape: tuple[int, ...]
+    use_bias: bool = True
+    fan_in: int | None = None
 
     @nn.compact
-    def __call__(self) -> dict[Literal["kernel", "bias"], Array]:
-        init = uniform(math.prod(self.shape[:-1]))
-        return {
-            "kernel": self.param("kernel", init, self.shape),
-            "bias": self.param("bias", init, self.shape[-1:]),
-        }
+    def __call__(self) -> dict[str, Array]:
+        init = uniform(self.fan_in or math.prod(self.shape[:-1]))
+        weights = {"kernel": self.param("kernel", init, self.shape)}
+        if self.use_bias:
+            weights["bias"] = self.param("bias", init, self.shape[-1:])
+        return weights
 
 
-def dropout(module: nn.Module, x: Array, rate: float, shared_axes: tuple[int, ...] = ()) -> Array:
+class Dense(nn.Module):
+    """A linear map of the last axis, as one 2-D product."""
+
+    features: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        init = uniform(x.shape[-1])
+        kernel = self.param("kernel", init, (x.shape[-1], self.features))
+        bias = self.param("bias", init, (self.features,))
+        return (x.reshape(-1, x.shape[-1]) @ kernel + bias[None]).reshape(*x.shape[:-1], -1)
+
+
+class Conv(nn.Module):
+    """A convolution over (rows, times, features) or (rows, height, width, features).
+
+    Padding is explicit and the same at both ends, since "SAME" differs from PyTorch at stride 2.
+    """
+
+    features: int
+    kernel: tuple[int, ...]
+    stride: int = 1
+    padding: int = 0
+    dilation: int = 1
+    use_bias: bool = True
+    kernel_init: nn.initializers.Initializer | None = None
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        shape = *self.kernel, x.shape[-1], self.features
+        init = uniform(math.prod(shape[:-1]))
+        kernel = self.param("kernel", self.kernel_init or init, shape)
+        y = convolve(x, kernel, self.stride, (self.padding, self.padding), self.dilation)
+        if not self.use_bias:
+            return y
+        return y + jnp.expand_dims(self.param("bias", init, shape[-1:]), range(y.ndim - 1))
+
+
+def convolve(
+    x: Array, kernel: Array, stride: int = 1, padding: tuple[int, int] = (0, 0), dilation: int = 1
+) -> Array:
+    n = x.ndim - 2
+    if kernel.shape[:n] == (1,) * n and stride == 1:
+        return (x.reshape(-1, x.shape[-1]) @ kernel.reshape(x.shape[-1], -1)).reshape(
+            *x.shape[:-1], -1
+        )
+    layout = ("NWC", "WIO", "NWC") if n == 1 else ("NHWC", "HWIO", "NHWC")
+    return jax.lax.conv_general_dilated(
+        x,
+        kernel,
+        (stride,) * n,
+        (padding,) * n,
+        rhs_dilation=(dilation,) * n,
+        dimension_numbers=layout,
+    )
+
+
+def convolve_each(x: Array, kernel: Array, padding: tuple[int, int]) -> Array:
+    """A depthwise convolution of (rows, times, features) with a kernel of (taps, 1, features).
+
+    A grouped convolution is several times slower on a CPU than a full one with a diagonal kernel.
+    """
+    return convolve(x, kernel * jnp.eye(x.shape[-1], dtype=x.dtype)[None], padding=padding)
+
+
+def batch_norm(train: bool, name: str, epsilon: float = 1e-5) -> nn.BatchNorm:
+    return nn.BatchNorm(use_running_average=not train, momentum=0.9, epsilon=epsilon, name=name)
+
+
+def max_pool(x: Array, *sizes: int) -> Array:
+    """Pool the axes after the first without overlap, as a reshape and not a window."""
+    for axis, size in enumerate(sizes, 1):
+        if size > 1:
+            x = _runs(x, axis, size).max(axis + 1)
+    return x
+
+
+def mean_pool(x: Array, size: int) -> Array:
+    return _runs(x, 1, size).mean(2)
+
+
+def _runs(x: Array, axis: int, size: int) -> Array:
+    count = x.shape[axis] // size
+    whole = jax.lax.slice_in_dim(x, 0, count * size, axis=axis)
+    return whole.reshape(*x.shape[:axis], count, size, *x.shape[axis + 1 :])
+
+
+def sliding_max(x: Array, size: int, stride: int, padding: int = 0, ceil: bool = False) -> Array:
+    """Max-pool an image with overlap. Shifted slices have a far cheaper gradient than a window."""
+    for axis in (1, 2):
+        room = x.shape[axis] + 2 * padding - size
+        count = max(0, -(-room // stride) if ceil else room // stride) + 1
+        widths = [(0, 0)] * x.ndim
+        widths[axis] = padding, max(0, (count - 1) * stride + size - x.shape[axis] - padding)
+        padded = jnp.pad(x, widths, constant_values=-jnp.inf)
+        stop = (count - 1) * stride + 1
+        x = reduce(
+            jnp.maximum,
+            (jax.lax.slice_in_dim(padded, i, i + stop, stride, axis) for i in range(size)),
+        )
+    return x
+
+
+def flatten(x: Array) -> Array:
+    """One row a trial, in PyTorch's order: features first."""
+    return jnp.moveaxis(x, -1, 1).reshape(len(x), -1)
+
+
+def dropout(
+    module: nn.Module, x: Array, rate: float, train: bool, shared_axes: tuple[int, ...] = ()
+) -> Array:
     """Dropout with one draw along `shared_axes`. A trial's draws ignore the trials after it."""
-    if not rate:
+    if not (train and rate):
         return x
     shape = tuple(1 if axis in shared_axes else size for axis, size in enumerate(x.shape))
     kept = _random_words(module.make_rng("dropout"), shape) >= np.uint32(rate * 2**32)

@@ -1,21 +1,66 @@
-"""Weights of the authors' PyTorch models, as Flax variables."""
+"""Weights of PyTorch models as Flax variables, and a WaveNet's the other way."""
 
+import re
 from collections.abc import Mapping
-from functools import singledispatch
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from megjax.errors import MegjaxError, listing
+from megjax.models.autoencoder import TimeAutoencoder
+from megjax.models.calling import initialize
+from megjax.models.cnn import CNNMultihead
+from megjax.models.lfcnn import LFCNN, VARCNN
+from megjax.models.lstm import LSTM
+from megjax.models.setra import SETra
+from megjax.models.temporal import SERes, TimeConv
 from megjax.models.wavenet import WaveNet
 
-Tree = dict[str, Any]
+_LEAVES = {"kernel": "weight", "scale": "weight", "mean": "running_mean", "var": "running_var"}
+
+# Our names to PyTorch's, as regular expressions. Dots are written as underscores.
+_RENAMES: dict[type[nn.Module], dict[str, Any]] = {
+    WaveNet: {
+        "input": "wavenet_first_conv",
+        "conv": "wavenet_cnn_layers",
+        "dense": "classifier_layers",
+        "embedding": "wavenet_subject_emb",
+    },
+    LFCNN: {"spatial": "conv_0", "filters": "conv_1", "output": "head_3"},
+    VARCNN: {"spatial": "conv_0", "filters": "conv_2", "output": "head_3"},
+    TimeConv: {r"conv_(\d+)": r"conv_\1_1", "hidden": "head_1", "output": "head_3"},
+    SERes: {
+        "spatial": "encoder_conv",
+        r"conv_(\d+)": lambda match: f"b{int(match[1]) + 1}_1",
+        r"residual_(\d+)_(\d+)": lambda match: f"b{int(match[1]) + 1}_{int(match[2]) + 2}",
+        "merge": "head_0",
+        "hidden": "head_2",
+        "output": "head_4",
+    },
+    SETra: {
+        "spatial": "encoder_conv",
+        "positions": "pos_weight",
+        r"layer_(\d+)_(in|out)_proj": r"transformer_layers_\1_self_attn_\2_proj",
+        "layer": "transformer_layers",
+        "output": "head_1",
+    },
+    TimeAutoencoder: {"decoder_conv": "decoder_deconv"},
+    CNNMultihead: {"(in|out)_proj": r"attention_\1_proj"},
+    LSTM: {
+        r"(for|back)ward_(i|h)\w+_(weight|bias)": lambda match: (
+            f"lstm_{match[3]}_{match[2]}h_l0{'_reverse' * (match[1] == 'back')}"
+        )
+    },
+}
+# What the authors' models carry and never use, or hold under a second name.
+_SPARE = {WaveNet: r"wavenet\.last_conv\.", SERes: r"conv\."}
 
 
-def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> Tree:
+def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any]:
     """Convert a PyTorch ``state_dict`` to the variables of `model`.
 
     Parameters
@@ -23,74 +68,89 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> Tree:
     model : flax.linen.Module
         Built with the sizes of the PyTorch model.
     state_dict : mapping of str to array
-        NumPy arrays or tensors, under the names that the authors' code gives them.
+        NumPy arrays or tensors, under the names that the authors' code gives them. Models with
+        no published code use the names of the benchmark's twins.
     """
-    state = State(state_dict)
-    variables = convert(model, state)
-    if state.unread:
-        raise MegjaxError(
-            f"This {type(model).__name__} has no place for the weights {listing(state.unread)}. "
-            "Build it with the sizes of the PyTorch model."
-        )
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), variables)
-
-
-class State:
-    """A ``state_dict`` that tracks what has been read, so that no weight is lost unnoticed."""
-
-    def __init__(self, state_dict: Mapping[str, Any]) -> None:
-        self.unread = {
-            name: np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-            for name, value in state_dict.items()
-        }
-
-    def take(self, name: str, *leading: int | None) -> np.ndarray:
-        """Remove one array, checking the sizes of its first axes where they are given."""
-        if name not in self.unread:
-            raise MegjaxError(f"The model needs the weights {name!r}, which the state_dict lacks.")
-        array = self.unread.pop(name)
+    arrays = {
+        name: np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+        for name, value in state_dict.items()
+        if not re.match(_SPARE.get(type(model), "$^"), name) and "num_batches_tracked" not in name
+    }
+    unread = {name.replace(".", "_"): name for name, array in arrays.items() if array.size}
+    variables: dict[tuple[str, ...], np.ndarray] = {}
+    for path, shape in _fixed_sizes(model).items():
+        key = _torch_key(model, path)
+        if key not in unread:
+            raise MegjaxError(
+                f"The model needs weights named like {key!r}, which the state_dict lacks."
+            )
+        name = unread.pop(key)
+        variables[path] = _to_our_layout(path, arrays[name], shape)
         if any(
-            size not in (None, found) for size, found in zip(leading, array.shape, strict=False)
+            size not in (None, found)
+            for size, found in zip(shape, variables[path].shape, strict=True)
         ):
             raise MegjaxError(
-                f"{name} has shape {array.shape}, but the model needs one that starts {leading}. "
-                "Build it with the sizes of the PyTorch model."
+                f"{name} has shape {arrays[name].shape}, which does not fit {'/'.join(path[1:])} "
+                f"of {shape}. Build the model with the sizes of the PyTorch model."
             )
+    if unread:
+        raise MegjaxError(
+            f"This {type(model).__name__} has no place for the weights {listing(unread.values())}. "
+            "Build it with the sizes of the PyTorch model."
+        )
+    tree = unflatten_dict(variables)
+    if isinstance(model, WaveNet):
+        # PyTorch flattens (channels, positions), and our first dense layer keeps them apart.
+        dense, width = tree["params"]["dense_0"], len(tree["params"]["input"]["bias"])
+        dense["kernel"] = dense["kernel"].reshape(width, -1, len(dense["bias"])).swapaxes(0, 1)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
+
+
+def _fixed_sizes(model: nn.Module) -> dict[tuple[str, ...], tuple[int | None, ...]]:
+    """Each variable's shape, with None for the sizes that depend on the input's."""
+    n_times = getattr(model, "min_times", 2)
+    small, large = (
+        flatten_dict(initialize.eval_shape(model, jax.random.key(0), shape))
+        for shape in ((8, n_times), (16, 64 * n_times))
+    )
+    return {
+        path: tuple(
+            a if a == b else None for a, b in zip(leaf.shape, large[path].shape, strict=True)
+        )
+        for path, leaf in small.items()
+    }
+
+
+def _torch_key(model: nn.Module, path: tuple[str, ...]) -> str:
+    collection, *modules, leaf = path
+    leaf = leaf if collection == "constants" else _LEAVES.get(leaf, leaf)
+    key = "embedding_weight" if leaf == "embedding" else "_".join([*modules, leaf])
+    renames = next((_RENAMES[cls] for cls in type(model).__mro__ if cls in _RENAMES), {})
+    pattern = next((pattern for pattern in renames if re.match(pattern, key)), None)
+    return key if pattern is None else re.sub(pattern, renames[pattern], key, count=1)
+
+
+def _to_our_layout(
+    path: tuple[str, ...], array: np.ndarray, shape: tuple[int | None, ...]
+) -> np.ndarray:
+    if path[-1] == "positions":
+        return array.T
+    if path[-1] != "kernel":
         return array
-
-    def layer(self, name: str, n_outputs: int | None = None) -> Tree:
-        """A dense layer or a convolution, from (outputs, inputs, ...) to (..., inputs, outputs)."""
-        weight = self.take(f"{name}.weight", n_outputs)
-        return {"kernel": np.moveaxis(weight, (0, 1), (-1, -2)), "bias": self.take(f"{name}.bias")}
-
-    def ignore(self, *prefixes: str) -> None:
-        self.unread = {k: v for k, v in self.unread.items() if not k.startswith(prefixes)}
-
-
-@singledispatch
-def convert(model: nn.Module, state: State) -> Tree:
-    raise MegjaxError(f"There is no PyTorch layout for {type(model).__name__}.")
-
-
-@convert.register
-def _wavenet(model: WaveNet, state: State) -> Tree:
-    params: Tree = {"input": state.layer("wavenet.first_conv", model.width)}
-    params["input"]["kernel"] = params["input"]["kernel"][0]
-    for i in range(model.layers):
-        params[f"conv_{i}"] = state.layer(f"wavenet.cnn_layers.{i}")
-    n_inputs = len(params["input"]["bias"])
-    for i, size in enumerate([*model.dense, model.n_classes]):
-        layer = params[f"dense_{i}"] = state.layer(f"classifier.layers.{i}", size)
-        # PyTorch flattens (channels, positions).
-        layer["kernel"] = layer["kernel"].reshape(n_inputs, -1, size).swapaxes(0, 1)
-        n_inputs = size
-    table = "wavenet.subject_emb.weight"
-    if model.embedding:
-        params["embedding"] = state.take(table, model.n_subjects, model.embedding)
-    elif table in state.unread and not state.unread[table].size:
-        state.ignore(table)
-    state.ignore("wavenet.last_conv.")  # The authors' classifier carries it, and never calls it.
-    return {"params": params}
+    if path[1:] == ("output", "kernel") and len(shape) == 3:  # The linear model's.
+        return np.moveaxis(array[:, 0], 0, -1)
+    if path[1:3] == ("decoder", "conv_in"):  # A transposed convolution, at stride 1.
+        array = array.swapaxes(0, 1)[..., ::-1]
+    elif path[1:3] == ("decoder", "conv_out"):
+        array = array.swapaxes(0, 1)
+    # From (outputs, inputs, ...) to (..., inputs, outputs), without the axes of one that we lack.
+    kernel = np.moveaxis(array, (0, 1), (-1, -2))
+    return (
+        kernel.reshape(-1, *kernel.shape[1 - len(shape) :])
+        if kernel.ndim >= len(shape)
+        else kernel[None]
+    )
 
 
 def to_torch(model: WaveNet, variables: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -81,8 +81,7 @@ class WaveNet(Decoder):
         def tree(x: Trials, biases: Array) -> Logits:
             nodes = first.merge(x.swapaxes(1, 2)) + biases[:, None]
             for below, level in pairwise(levels):
-                if train:
-                    nodes = dropout(self, nodes, self.dropout, shared_axes=(1,))
+                nodes = dropout(self, nodes, self.dropout, train, shared_axes=(1,))
                 nodes = level.merge(below.activation(nodes))
             return nodes[:, 0]
 

@@ -25,6 +25,7 @@ from megjax.data.store import Store, open_store
 from megjax.errors import MegjaxError, warn
 from megjax.files import PathLike
 from megjax.models.registry import build_model
+from megjax.summaries import as_html, run_text
 from megjax.training import devices
 from megjax.training.checkpoints import Checkpoints
 from megjax.training.config import Config
@@ -69,6 +70,9 @@ class Run(Predictor):
         score = "accuracy" if self.is_classifier else "loss"
         scores = "".join(f", {name} {score} {row[score]:.3f}" for name, row in self.metrics.items())
         return f"<Run {self.path.name}: {self.config.model['name']}{scores}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(run_text(self.describe()))
 
     @cached_property
     def split(self) -> Split:

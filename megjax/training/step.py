@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from megjax.models.calling import cast, infer, infer_in_training
+from megjax.models.compiling import compiled
 from megjax.models.decoder import Variables
 from megjax.training.config import TrainSettings
 from megjax.training.devices import replicated
@@ -148,12 +149,12 @@ def _step(recipe: Recipe, state: State, batch: Batch) -> State:
     )
 
 
-@partial(jax.jit, static_argnames=("recipe", "mesh"), donate_argnames="state")
+@compiled(static_argnames=("recipe", "mesh"), donate_argnames="state")
 def train_step(recipe: Recipe, mesh: Mesh, state: State, batch: Batch) -> State:
     return jax.lax.with_sharding_constraint(_step(recipe, state, batch), replicated(mesh))
 
 
-@partial(jax.jit, static_argnames=("recipe", "mesh"))
+@compiled(static_argnames=("recipe", "mesh"))
 def train_steps(
     recipe: Recipe, mesh: Mesh, states: Sequence[State], batches: Sequence[Batch]
 ) -> list[State]:
@@ -165,7 +166,7 @@ def train_steps(
     return jax.lax.with_sharding_constraint(apart, replicated(mesh))
 
 
-@partial(jax.jit, static_argnames=("model", "mesh"))
+@compiled(static_argnames=("model", "mesh"))
 def score_batch(
     model: nn.Module, mesh: Mesh, variables: Variables, batch: Batch
 ) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from megjax.settings import differences
 from megjax.training import devices
 from megjax.training import run as runs
 from megjax.training.checkpoints import Checkpoints
+from megjax.training.cluster import explaining_lost_peers
 from megjax.training.config import ConfigLike, load_config
 from megjax.training.interrupts import saving_between_steps
 from megjax.training.loop import Fit, run_fits
@@ -80,7 +81,8 @@ def train_to(
     plan = open_run(path, store, outlined, planner, notes, mesh)
     if plan is None:
         return
-    with files.sole_writer(path) if devices.is_primary() else nullcontext():
+    lock = files.sole_writer(path) if devices.is_primary() else nullcontext()
+    with explaining_lost_peers(), lock:
         devices.wait_for_all(mesh)
         with closing(Checkpoints(path / "checkpoints")) as checkpoints:
             fit = Fit(plan, mesh, checkpoints.latest_intact())

@@ -1,0 +1,119 @@
+"""Commands that analyse a run."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import megjax
+from megjax.cli.common import AsJson, RunArgument, example, given, named_lists, number_pair, show
+
+app = typer.Typer()
+
+Number = float | None
+Words = list[str] | None
+Folder = Annotated[Path | None, typer.Option(help="A new folder. By default RUN/importance.")]
+MovedStore = Annotated[Path | None, typer.Option(help="The run's store, if it has moved.")]
+HeldOutSet = Annotated[str | None, typer.Option(help="The set: test, or else validation.")]
+
+
+@app.command(
+    epilog=example(
+        "megjax importance runs/group --over time",
+        "megjax importance runs/group --over frequency --bands 8,12 --bands 13,30 --by class",
+    )
+)
+def importance(
+    run: RunArgument,
+    over: Annotated[
+        str,
+        typer.Option(help="time, sensors, frequency, sensors_time, sensors_frequency, embedding."),
+    ] = "time",
+    score: Annotated[str, typer.Option(help="log_loss, accuracy, balanced_accuracy.")] = "log_loss",
+    shuffle: Annotated[str, typer.Option(help="trials or within.")] = "trials",
+    inverse: Annotated[bool, typer.Option("--inverse", help="Shuffle all but the part.")] = False,
+    permutations: Annotated[int, typer.Option("--permutations", "--n-permutations")] = 10,
+    window: Annotated[Number, typer.Option(help="The sliding window, 0.1 s by default.")] = None,
+    bandwidth: Annotated[Number, typer.Option(help="The sliding band, 5 Hz by default.")] = None,
+    step: Annotated[Number, typer.Option(help="In seconds or hertz.")] = None,
+    windows: Annotated[Words, typer.Option(help="FROM,TO in seconds. Repeatable.")] = None,
+    bands: Annotated[Words, typer.Option(help="FROM,TO in hertz. Repeatable.")] = None,
+    groups: Annotated[
+        Words, typer.Option(help="locations, neighbours, channels, or repeated NAME=CH1,CH2.")
+    ] = None,
+    kernels: Annotated[int | None, typer.Option(help="Measure this many kernels a layer.")] = None,
+    by: Annotated[str | None, typer.Option(help="Split the table by subject or class.")] = None,
+    on: HeldOutSet = None,
+    store: MovedStore = None,
+    seed: int = 0,
+    precision: Annotated[str, typer.Option(help="float32 or bfloat16.")] = "float32",
+    memory: Annotated[float, typer.Option(help="The budget, in GiB.")] = 2.0,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Map when, where or at which frequency the information lies."""
+    from megjax.errors import check_choice
+    from megjax.interpret.runs import importance_name
+
+    check_choice("value of --by", by, (None, "subject", "class"))
+    folder = _folder(run, out)
+    is_kind = groups is not None and len(groups) == 1 and "=" not in groups[0]
+    options = given(
+        windows=windows and [number_pair(word, "--windows") for word in windows],
+        bands=bands and [number_pair(word, "--bands") for word in bands],
+        groups=groups and (groups[0] if is_kind else named_lists(groups, "--groups")),
+        score=score,
+        shuffle=shuffle,
+        inverse=inverse,
+        n_permutations=permutations,
+        window=window,
+        bandwidth=bandwidth,
+        step=step,
+        kernels=kernels,
+        on=on,
+        store=store,
+        seed=seed,
+        precision=precision,
+        memory=memory,
+    )
+    result = megjax.importance(run, over, **options)
+    stem = folder / (importance_name(result) + (f"-by-{by}" if by else ""))
+    _publish(
+        result, stem, {"peak": result.peak, "warnings": result.warnings}, as_json, **given(by=by)
+    )
+
+
+@app.command(epilog=example("megjax inspect runs/group embeddings"))
+def inspect(
+    run: RunArgument,
+    what: Annotated[str, typer.Argument(help="embeddings, kernel-spectra or patterns.")],
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what a model's embeddings, kernels or spatial filters have learned."""
+    from megjax import interpret
+    from megjax.errors import check_choice
+
+    analyses: dict[str, Any] = {
+        "embeddings": interpret.analyse_embeddings,
+        "kernel-spectra": interpret.kernel_spectra,
+        "patterns": interpret.activation_patterns,
+    }
+    check_choice("analysis", what, list(analyses))
+    folder = _folder(run, out)
+    _publish(analyses[what](run), folder / what, {}, as_json)
+
+
+def _folder(run: Path, out: Path | None) -> Path:
+    from megjax import files
+
+    return files.absolute(run) / "importance" if out is None else files.new_path(out)
+
+
+def _publish(result: Any, stem: Path, facts: dict[str, Any], as_json: bool, **view: Any) -> None:
+    from megjax.interpret.saving import write_table_and_figure
+
+    table = result.to_frame(**view)
+    paths = write_table_and_figure(table, result.plot(**view), stem)
+    text = f"{result!r}\nTable   {paths['table']}\nFigure  {paths['figure']}"
+    show(facts | paths | {"rows": table.to_dict("records")}, as_json, lambda _: text)

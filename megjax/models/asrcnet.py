@@ -1,0 +1,105 @@
+"""ASRCNet and its convolutional baseline, after Luo (2022)."""
+
+from typing import Annotated
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array
+from pydantic import Field
+
+from megjax.data.features import relative_band_power
+from megjax.models.decoder import Decoder, Logits, Trials
+from megjax.models.layers import Conv, Dense, Rate, Size, batch_norm, dropout, flatten, max_pool
+
+# Each pair of convolutions: its filters, kernel and pooling, and whether it drops channels.
+_PAIRS = (
+    (32, (8, 8), (5, 3), False),
+    (64, (1, 4), (1, 2), False),
+    (128, (1, 2), (1, 2), True),
+    (256, (1, 2), (1, 2), True),
+)
+_FIRST_KERNELS = 64, 16
+
+
+class CBAM(nn.Module):
+    """Attention over channels and then over places (Woo et al., 2018)."""
+
+    reduction: int = 16
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        squeeze = Conv(x.shape[-1] // self.reduction, (1, 1), use_bias=False, name="squeeze")
+        excite = Conv(x.shape[-1], (1, 1), use_bias=False, name="excite")
+        mean, peak = x.mean(axis=(1, 2), keepdims=True), x.max(axis=(1, 2), keepdims=True)
+        x = x * nn.sigmoid(excite(nn.relu(squeeze(mean)) + nn.relu(squeeze(peak))))
+        places = jnp.stack([x.mean(axis=3), x.max(axis=3)], axis=3)
+        return x * nn.sigmoid(Conv(1, (7, 7), padding=3, use_bias=False, name="spatial")(places))
+
+
+class ASRCNet(Decoder):
+    """Convolutions over time whose filters become an image, CBAM, and relative band powers.
+
+    Attributes
+    ----------
+    attention, band_power : bool
+    sfreq : float
+        For the band powers. `train` takes it from the data.
+    """
+
+    attention: bool = True
+    band_power: bool = True
+    dense: Size = 1024
+    channel_dropout: Rate = 0.3
+    dropout: Rate = 0.5
+    sfreq: Annotated[float, Field(gt=0)] = 800.0
+
+    @property
+    def min_times(self) -> int:
+        length = 1
+        for _, kernel, pool, _ in reversed(_PAIRS):
+            length = length * pool[1] + 2 * (kernel[1] - 1)
+        return 2 * length + sum(kernel - 1 for kernel in _FIRST_KERNELS)
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        steps = nn.relu(Conv(32, _FIRST_KERNELS[:1], name="conv_in")(x.swapaxes(1, 2)))
+        steps = nn.relu(max_pool(Conv(64, _FIRST_KERNELS[1:], name="conv_time")(steps), 2))
+        image = steps.swapaxes(1, 2)[..., None]
+        for i, (filters, kernel, pool, drops) in enumerate(_PAIRS):
+            rate = self.channel_dropout * drops
+            first, second = (Conv(filters, kernel, name=f"conv_{i}_{j}") for j in range(2))
+            image = dropout(self, nn.relu(first(image)), rate, train, shared_axes=(1, 2))
+            # Pooling commutes with ReLU and channel dropout, and leaves them less to do.
+            image = dropout(
+                self, nn.relu(max_pool(second(image), *pool)), rate, train, shared_axes=(1, 2)
+            )
+        hidden = flatten(CBAM(name="cbam")(image) if self.attention else image)
+        for i in range(2):
+            hidden = nn.relu(Dense(self.dense, name=f"dense_{i}")(hidden))
+        hidden = dropout(self, batch_norm(train, "bn")(hidden), self.dropout, train)
+        if self.band_power:
+            powers = relative_band_power(x[:, : x.shape[1] - self.embedding], self.sfreq)
+            hidden = jnp.concatenate([hidden, powers.reshape(len(x), -1).astype(x.dtype)], axis=1)
+        return Dense(self.n_classes, name="output")(hidden)
+
+
+class CNN2D(Decoder):
+    """Two 3 x 3 convolutions with pooling on the channels-by-times image, and two dense layers."""
+
+    filters: tuple[Size, ...] = (32, 64)
+    dense: Size = 100
+
+    @property
+    def min_times(self) -> int:
+        return int(2 ** len(self.filters))
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        image = x[..., None]
+        for i, filters in enumerate(self.filters):
+            convolved = Conv(filters, (3, 3), padding=1, name=f"conv_{i}")(image)
+            # With very few channels, the rows run out before the pooling does.
+            image = nn.relu(max_pool(convolved, min(2, image.shape[1]), 2))
+        return Dense(self.n_classes, name="output")(
+            nn.relu(Dense(self.dense, name="hidden")(flatten(image)))
+        )

@@ -1,0 +1,42 @@
+"""`jax.jit`, with the compiler settings that suit these models on a CPU."""
+
+from collections.abc import Callable
+from functools import cache, cached_property, update_wrapper
+from typing import Any
+
+import jax
+
+# By default XLA hands convolutions and products to YNNPACK, which at these models' sizes is up to
+# five times slower than Eigen. Its reductions are faster, and stay.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """The settings for this back end, or none if this release of XLA does not know them."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(jax.numpy.negative, compiler_options=_CPU_OPTIONS).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS
+
+
+class Compiled:
+    """A function that is jitted on first use, since importing must not start a back end."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        update_wrapper(self, function)
+        self.plain, self._options = function, options
+
+    @cached_property
+    def jitted(self) -> Any:
+        return jax.jit(self.plain, compiler_options=compiler_options(), **self._options)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.jitted(*arguments)
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Compiled]:
+    return lambda function: Compiled(function, **options)

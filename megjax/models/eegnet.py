@@ -1,0 +1,144 @@
+"""EEGNet (Lawhern et al., 2018)."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from megjax.models.decoder import Decoder, Factors, Features, Level, Logits, Trials, Variables
+from megjax.models.layers import (
+    Conv,
+    Dense,
+    Rate,
+    Size,
+    Weights,
+    batch_norm,
+    convolve_each,
+    dropout,
+    flatten,
+    mean_pool,
+)
+
+_POOLS = 4, 8
+_SEPARABLE_TAPS = 16
+_MAX_NORMS = {"spatial": 1.0, "output": 0.25}
+
+
+def _same(taps: int) -> tuple[int, int]:
+    return (taps - 1) // 2, taps // 2
+
+
+class FilteredBatchNorm(nn.BatchNorm):
+    """The gain and offset of a batch norm after temporal filters, found without filtering.
+
+    A filter's output has a mean and a power that follow from the lagged moments of its input.
+    """
+
+    @nn.compact
+    def __call__(self, x: Trials | None, filters: Array, *, mask: Array | None = None) -> Any:  # type: ignore[override]
+        taps, count = filters.shape
+        mean = self.variable("batch_stats", "mean", jnp.zeros, count)
+        var = self.variable("batch_stats", "var", jnp.ones, count)
+        moments = mean.value, var.value
+        if not self.use_running_average:
+            assert x is not None
+            moments = _filtered_moments(x, filters.astype(jnp.float32), mask)
+            if not self.is_initializing():
+                for running, now in zip((mean, var), moments, strict=True):
+                    running.value = self.momentum * running.value + (1 - self.momentum) * now
+        gain = self.param("scale", self.scale_init, (count,)) * jax.lax.rsqrt(
+            moments[1] + self.epsilon
+        )
+        return gain, self.param("bias", self.bias_init, (count,)) - gain * moments[0]
+
+
+def _filtered_moments(x: Trials, filters: Array, mask: Array | None) -> tuple[Array, Array]:
+    taps, n_times = len(filters), x.shape[2]
+    mask = jnp.ones((len(x), 1, 1), bool) if mask is None else mask
+    rows = jnp.where(mask, x, 0).reshape(-1, n_times).astype(jnp.float32)
+    count = mask.sum() * x.shape[1] * n_times
+    sums = jnp.pad(rows.sum(axis=0), _same(taps))
+    products = jnp.pad(jnp.matmul(rows.T, rows, precision="highest"), _same(taps))
+    lagged = np.arange(taps)[:, None] + np.arange(n_times)
+    mean = sums[lagged].sum(axis=1) @ filters / count
+    covariance = products[lagged[:, None], lagged[None]].sum(axis=2) / count
+    power = jnp.einsum("kf,kl,lf->f", filters, covariance, filters, precision="highest")
+    return mean, jnp.maximum(power - mean**2, 0)
+
+
+class EEGNet(Decoder):
+    """Temporal filters, spatial filters for each, and a separable convolution: EEGNet-8,2.
+
+    The first two are linear and commute, so the sensors are mixed first. That leaves 16 rows to
+    filter, and not eight times all the sensors.
+
+    Attributes
+    ----------
+    filters, depth : int
+        The temporal filters, and the spatial filters for each.
+    kernel : int
+        The temporal filters' length. The paper takes half the sampling rate.
+    """
+
+    filters: Size = 8
+    depth: Size = 2
+    kernel: Size = 64
+    dropout: Rate = 0.5
+
+    @property
+    def min_times(self) -> int:
+        return _POOLS[0] * _POOLS[1]
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        shape = x.shape[1], self.filters * self.depth
+        spatial = Weights(shape, use_bias=False, name="spatial")()["kernel"]
+        return self.temporal((spatial.T @ x).swapaxes(1, 2), spatial.sum(axis=0), x, train)
+
+    @nn.compact
+    def temporal(
+        self, mixed: Features, spatial_sums: Array, x: Trials | None = None, train: bool = False
+    ) -> Logits:
+        width = mixed.shape[2]
+        filters = Weights((self.kernel, 1, self.filters), use_bias=False, name="filters")()[
+            "kernel"
+        ]
+        norm = FilteredBatchNorm(use_running_average=not train, momentum=0.9, name="bn_0")
+        gain, offset = (
+            jnp.repeat(v, self.depth).astype(mixed.dtype) for v in norm(x, filters[:, 0])
+        )
+        each = jnp.repeat(filters, self.depth, axis=2) * gain[None, None]
+        steps = convolve_each(mixed, each, _same(self.kernel)) + (offset * spatial_sums)[None, None]
+        steps = mean_pool(nn.elu(batch_norm(train, "bn_1")(steps)), _POOLS[0])
+
+        each = Weights((_SEPARABLE_TAPS, 1, width), use_bias=False, name="depthwise")()["kernel"]
+        steps = convolve_each(
+            dropout(self, steps, self.dropout, train), each, _same(_SEPARABLE_TAPS)
+        )
+        steps = Conv(width, (1,), use_bias=False, name="pointwise")(steps)
+        steps = mean_pool(nn.elu(batch_norm(train, "bn_2")(steps)), _POOLS[1])
+        return Dense(self.n_classes, name="output")(
+            dropout(self, flatten(steps), self.dropout, train)
+        )
+
+    @nn.nowrap
+    def factorize(self, variables: Variables) -> Factors:
+        spatial = variables["params"]["spatial"]["kernel"]
+
+        def head(mixed: Features) -> Any:
+            return self.apply(variables, mixed, spatial.sum(axis=0), method="temporal")
+
+        return Factors([Level(spatial[None], jnp.zeros_like(spatial[0]))], head)
+
+    @nn.nowrap
+    def constrain(self, params: Variables) -> dict[str, Any]:
+        """Limit the norm of each spatial filter and of each class's weights."""
+        limited = dict(params)
+        for name, limit in _MAX_NORMS.items():
+            kernel = params[name]["kernel"]
+            norms = jnp.linalg.norm(kernel, axis=0, keepdims=True)
+            limited[name] = {**params[name], "kernel": kernel * limit / jnp.maximum(norms, limit)}
+        return limited

@@ -1,0 +1,65 @@
+"""The feature-based baseline of Jochems et al.'s comparison."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pydantic import Field
+
+from megjax.data.features import summary_features
+from megjax.models.decoder import Decoder, Logits, Trials, Variables
+from megjax.models.layers import Dense, Rate, Size, dropout
+
+
+class FeatureMLP(Decoder):
+    """Summary features, standardised and reduced by PCA, then dense layers.
+
+    Attributes
+    ----------
+    variance : float
+        The share that PCA keeps.
+    max_components : int
+        The most that it keeps. Unused places hold zeros, so that all folds have one shape.
+    """
+
+    dense: tuple[Size, ...] = (128, 64)
+    dropout: Rate = 0.0
+    variance: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    max_components: Size = 256
+
+    @property
+    def min_times(self) -> int:
+        return 2
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        n_sensors = x.shape[1] - self.embedding
+        features = summary_features(x[:, :n_sensors])
+        n_features = features.shape[1]
+        mean = self.variable("constants", "mean", jnp.zeros, n_features)
+        axes = self.variable("constants", "axes", jnp.eye, n_features, self.max_components)
+        reduced = ((features - mean.value[None]) @ axes.value).astype(x.dtype)
+        hidden = jnp.concatenate([reduced, x[:, n_sensors:].mean(axis=2)], axis=1)
+        for i, size in enumerate(self.dense):
+            hidden = dropout(
+                self, nn.relu(Dense(size, name=f"dense_{i}")(hidden)), self.dropout, train
+            )
+        return Dense(self.n_classes, name="output")(hidden)
+
+    @nn.nowrap
+    def fit_constants(self, variables: Variables, batches: Iterable[Trials]) -> dict[str, Any]:
+        """The variables, with standardising and PCA fitted on these scaled training trials."""
+        from sklearn.decomposition import PCA
+
+        features = np.concatenate([jax.jit(summary_features)(x) for x in batches], dtype=np.float64)
+        mean, deviation = features.mean(axis=0), features.std(axis=0)
+        gain = np.divide(
+            1, deviation, out=np.zeros_like(mean), where=deviation > 1e-6 * np.abs(mean)
+        )
+        kept = PCA(self.variance, svd_solver="full").fit((features - mean) * gain).components_
+        kept = (kept * gain)[: self.max_components].T
+        axes = np.pad(kept, [(0, 0), (0, self.max_components - kept.shape[1])])
+        return {**variables, "constants": {"mean": np.float32(mean), "axes": np.float32(axes)}}

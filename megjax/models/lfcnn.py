@@ -1,0 +1,66 @@
+"""LF-CNN and VAR-CNN, after Zubarev et al. as mneflow has them."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from megjax.models.decoder import Features, Logits, Variables
+from megjax.models.layers import (
+    Dense,
+    Rate,
+    Size,
+    Weights,
+    convolve,
+    convolve_each,
+    dropout,
+    flatten,
+    max_pool,
+)
+from megjax.models.spatial import SpatialDecoder
+
+
+class VARCNN(SpatialDecoder):
+    """Spatial filters, a convolution over all components, pooling and a dense layer.
+
+    References
+    ----------
+    Zubarev et al. (2019), "Adaptive neural network classifier for decoding MEG signals".
+    """
+
+    components: Size = 32
+    kernel: Size = 7
+    pool: Size = 2
+    dropout: Rate = 0.0
+
+    @property
+    def min_times(self) -> int:
+        return self.pool
+
+    @nn.compact
+    def temporal(self, x: Features, train: bool = False) -> Logits:
+        padding = (self.kernel - 1) // 2, self.kernel // 2
+        weights = Weights((self.kernel, self._inputs_each, self.components), name="filters")()
+        x = (convolve_each if self._inputs_each == 1 else convolve)(
+            x, weights["kernel"], padding=padding
+        )
+        x = nn.relu(max_pool(x, self.pool) + weights["bias"][None, None])
+        return Dense(self.n_classes, name="output")(dropout(self, flatten(x), self.dropout, train))
+
+    @nn.nowrap
+    def temporal_filters(self, variables: Variables) -> Float[Array, "components outputs taps"]:
+        """The filters that each component passes through."""
+        return jnp.moveaxis(variables["params"]["filters"]["kernel"], 0, -1).reshape(
+            self.components, -1, self.kernel
+        )
+
+    @property
+    def _inputs_each(self) -> int:
+        return self.components
+
+
+class LFCNN(VARCNN):
+    """VAR-CNN with one temporal filter for each component, which sees that component alone."""
+
+    @property
+    def _inputs_each(self) -> int:
+        return 1

@@ -1,0 +1,23 @@
+"""Multinomial logistic regression on the flattened trial."""
+
+import flax.linen as nn
+
+from megjax.models.decoder import Decoder, Factors, Level, Logits, Trials, Variables
+from megjax.models.layers import Weights
+
+
+class Linear(Decoder):
+    """One weight for each channel, time and class. `train.l2` gives it its penalty."""
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        weights = Weights((*x.shape[1:], self.n_classes), name="output")()
+        flat = x.reshape(len(x), -1) @ weights["kernel"].reshape(-1, self.n_classes)
+        return flat + weights["bias"][None]
+
+    @nn.nowrap
+    def factorize(self, variables: Variables) -> Factors:
+        weights = variables["params"]["output"]
+        return Factors(
+            [Level(weights["kernel"].swapaxes(0, 1), weights["bias"])], lambda x: x[:, 0]
+        )

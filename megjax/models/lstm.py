@@ -1,0 +1,86 @@
+"""The recurrent models of Jochems et al.'s comparison."""
+
+from typing import Any, ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from megjax.models.decoder import Decoder, Logits, Trials
+from megjax.models.layers import Dense, Rate, Size, Weights, dropout
+
+Drive = Float[Array, "times trials 4*units"]
+
+
+class LSTM(Decoder):
+    """An LSTM's last state, then two dense layers."""
+
+    units: Size = 64
+    dense: Size = 64
+    dropout: Rate = 0.2
+    directions: ClassVar[tuple[str, ...]] = ("forward",)
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        steps = x.transpose(2, 0, 1).reshape(-1, x.shape[1])
+        states = []
+        for direction in self.directions:
+            inputs, hidden = (
+                Weights((size, 4 * self.units), fan_in=self.units, name=f"{direction}_{part}")()
+                for part, size in (("input", x.shape[1]), ("hidden", self.units))
+            )
+            # The input's part of every step is one large product, outside the recurrence.
+            drive = steps @ inputs["kernel"] + (inputs["bias"] + hidden["bias"])[None]
+            drive = drive.reshape(x.shape[2], len(x), -1)
+            states.append(
+                last_state(drive if direction == "forward" else drive[::-1], hidden["kernel"])
+            )
+        features = nn.relu(Dense(self.dense, name="hidden")(jnp.concatenate(states, axis=1)))
+        return Dense(self.n_classes, name="output")(dropout(self, features, self.dropout, train))
+
+
+class BiLSTM(LSTM):
+    """The last states of an LSTM in each direction, then two dense layers."""
+
+    directions: ClassVar[tuple[str, ...]] = ("forward", "backward")
+
+
+def _cell(gates: Array, memory: Array) -> tuple[Array, Array]:
+    """The next output and memory. The gates are in PyTorch's order."""
+    write, keep, candidate, read = jnp.split(gates, 4, axis=-1)
+    memory = nn.sigmoid(keep) * memory + nn.sigmoid(write) * jnp.tanh(candidate)
+    return nn.sigmoid(read) * jnp.tanh(memory), memory
+
+
+@jax.custom_vjp
+def last_state(drive: Drive, kernel: Array) -> Array:
+    return _forward(drive, kernel)[0]
+
+
+def _forward(drive: Drive, kernel: Array) -> tuple[Array, Any]:
+    def step(state: tuple[Array, Array], driven: Array) -> Any:
+        gates = driven + state[0] @ kernel
+        return _cell(gates, state[1]), (gates, *state)
+
+    zeros = jnp.zeros((drive.shape[1], len(kernel)), drive.dtype)
+    (output, _), history = jax.lax.scan(step, (zeros, zeros), drive)
+    return output, (kernel, *history)
+
+
+def _backward(saved: Any, gradient: Array) -> tuple[Drive, Array]:
+    """Autodiff would add to the kernel's gradient at every step. Here that is one product."""
+    kernel, gates, outputs, memories = saved
+    transposed = kernel.T
+
+    def step(later: tuple[Array, Array], inputs: tuple[Array, Array]) -> Any:
+        to_gates, to_memory = jax.vjp(_cell, *inputs)[1](later)
+        return (to_gates @ transposed, to_memory), to_gates
+
+    _, to_drive = jax.lax.scan(
+        step, (gradient, jnp.zeros_like(gradient)), (gates, memories), reverse=True
+    )
+    return to_drive, outputs.reshape(-1, len(kernel)).T @ to_drive.reshape(-1, kernel.shape[1])
+
+
+last_state.defvjp(_forward, _backward)

@@ -1,0 +1,49 @@
+"""SETra, from "Temporally Rich Deep Learning Models for Magnetoencephalography"."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from megjax.models.attention import split_heads
+from megjax.models.decoder import Features, Logits
+from megjax.models.layers import Dense, Rate, Size, dropout, flatten
+from megjax.models.spatial import SpatialDecoder
+
+
+class EncoderLayer(nn.Module):
+    """PyTorch's post-norm TransformerEncoderLayer."""
+
+    heads: int
+    feed_forward: int
+    dropout: float
+
+    @nn.compact
+    def __call__(self, x: Features, train: bool) -> Features:
+        def drop(values: Features) -> Features:
+            return dropout(self, values, self.dropout, train)
+
+        width = x.shape[-1]
+        query, key, value = split_heads(Dense(3 * width, name="in_proj")(x), self.heads)
+        weights = nn.softmax(query * query.shape[-1] ** -0.5 @ key.swapaxes(2, 3))
+        attended = jnp.swapaxes(drop(weights) @ value, 1, 2).reshape(x.shape)
+        x = nn.LayerNorm(1e-5, name="norm1")(x + drop(Dense(width, name="out_proj")(attended)))
+        hidden = drop(nn.relu(Dense(self.feed_forward, name="linear1")(x)))
+        return nn.LayerNorm(1e-5, name="norm2")(x + drop(Dense(width, name="linear2")(hidden)))
+
+
+class SETra(SpatialDecoder):
+    """A spatial embedding with learned positions, then a transformer encoder over time."""
+
+    layers: Size = 4
+    heads: Size = 4
+    feed_forward: Size = 64
+    dropout: Rate = 0.5
+
+    @nn.compact
+    def temporal(self, x: Features, train: bool = False) -> Logits:
+        positions = self.param("positions", nn.initializers.normal(1), x.shape[1:])
+        x = dropout(self, x, self.dropout, train) + positions[None]
+        for i in range(self.layers):
+            x = EncoderLayer(self.heads, self.feed_forward, self.dropout, name=f"layer_{i}")(
+                x, train
+            )
+        return Dense(self.n_classes, name="output")(flatten(x))

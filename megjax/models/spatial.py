@@ -1,0 +1,32 @@
+"""The base of models that start by mixing sensors into a few components."""
+
+from typing import Any
+
+import flax.linen as nn
+
+from megjax.models.decoder import Decoder, Factors, Features, Level, Logits, Trials, Variables
+from megjax.models.layers import Size, Weights
+
+
+class SpatialDecoder(Decoder):
+    """A linear layer over sensors, then the subclass's `temporal` network."""
+
+    components: Size = 16
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        spatial = Weights((x.shape[1], self.components), name="spatial")()
+        # Mixing first and transposing after moves a tenth of the data.
+        mixed = (spatial["kernel"].T @ x).swapaxes(1, 2) + spatial["bias"][None, None]
+        return self.temporal(mixed, train)
+
+    def temporal(self, x: Features, train: bool = False) -> Logits:
+        raise NotImplementedError
+
+    @nn.nowrap
+    def factorize(self, variables: Variables) -> Factors:
+        def head(x: Features) -> Any:
+            return self.apply(variables, x, method="temporal")
+
+        spatial = variables["params"]["spatial"]
+        return Factors([Level(spatial["kernel"][None], spatial["bias"])], head)

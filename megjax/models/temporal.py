@@ -1,0 +1,65 @@
+"""TimeConv and SERes, whose convolutions share their kernels between rows.
+
+They are from "Temporally Rich Deep Learning Models for Magnetoencephalography".
+"""
+
+import flax.linen as nn
+from jaxtyping import Array
+
+from megjax.models.decoder import Decoder, Features, Logits, Trials
+from megjax.models.layers import Conv, Dense, Rate, Size, batch_norm, dropout, flatten
+from megjax.models.spatial import SpatialDecoder
+
+
+class Residual(nn.Module):
+    """Batch norm, then two dilated convolutions of (rows, times, features) around a skip."""
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        conv1, conv2 = (
+            Conv(x.shape[-1], (3,), padding=3, dilation=3, name=f"conv{i}") for i in (1, 2)
+        )
+        x = batch_norm(train, "bn")(x)
+        return nn.relu(x + conv2(nn.relu(conv1(x))))
+
+
+class TimeConv(Decoder):
+    """Strided convolutions of each sensor alone, the maximum over time, and two dense layers."""
+
+    filters: tuple[Size, ...] = (32, 64, 32)
+    dense: Size = 128
+    dropout: Rate = 0.25
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        rows = x.reshape(-1, x.shape[2], 1)
+        for i, features in enumerate(self.filters):
+            conv = Conv(features, (5,), stride=2, padding=6, dilation=3, name=f"conv_{i}")
+            rows = nn.relu(conv(dropout(self, rows, self.dropout, train)))
+        peaks = flatten(rows.max(axis=1).reshape(*x.shape[:2], -1))
+        return Dense(self.n_classes, name="output")(
+            nn.relu(Dense(self.dense, name="hidden")(peaks))
+        )
+
+
+class SERes(SpatialDecoder):
+    """A spatial embedding, then blocks of a strided convolution and residual layers."""
+
+    filters: Size = 16
+    blocks: Size = 3
+    layers: Size = 4
+    dense: Size = 128
+    dropout: Rate = 0.5
+
+    @nn.compact
+    def temporal(self, x: Features, train: bool = False) -> Logits:
+        rows = x.swapaxes(1, 2).reshape(-1, x.shape[1], 1)
+        for block in range(self.blocks):
+            conv = Conv(self.filters, (3,), stride=2, padding=1, name=f"conv_{block}")
+            rows = conv(dropout(self, rows, self.dropout, train))
+            for layer in range(self.layers):
+                rows = Residual(name=f"residual_{block}_{layer}")(rows, train)
+        merged = Conv(1, (1,), name="merge")(rows).reshape(len(x), -1)
+        return Dense(self.n_classes, name="output")(
+            nn.relu(Dense(self.dense, name="hidden")(merged))
+        )

@@ -1,0 +1,116 @@
+"""ResNet-18 and GoogLeNet on the channels-by-times image, with torchvision's layout and names."""
+
+from functools import partial
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from megjax.models.decoder import Decoder, Logits, Trials
+from megjax.models.layers import Conv, Dense, Rate, batch_norm, dropout, sliding_max
+
+_ResConv = partial(
+    Conv, use_bias=False, kernel_init=nn.initializers.variance_scaling(2, "fan_out", "normal")
+)
+
+# The filters of each branch: 1 x 1; 3 x 3 and its reduction, twice; after pooling.
+INCEPTIONS = {
+    "3a": (64, 96, 128, 16, 32, 32),
+    "3b": (128, 128, 192, 32, 96, 64),
+    "4a": (192, 96, 208, 16, 48, 64),
+    "4b": (160, 112, 224, 24, 64, 64),
+    "4c": (128, 128, 256, 24, 64, 64),
+    "4d": (112, 144, 288, 32, 64, 64),
+    "4e": (256, 160, 320, 32, 128, 128),
+    "5a": (256, 160, 320, 32, 128, 128),
+    "5b": (384, 192, 384, 48, 128, 128),
+}
+_POOL_BEFORE = {"3a": 3, "4a": 3, "5a": 2}
+
+
+class BasicBlock(nn.Module):
+    filters: int
+    stride: int
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        y = _ResConv(self.filters, (3, 3), self.stride, padding=1, name="conv1")(x)
+        y = _ResConv(self.filters, (3, 3), padding=1, name="conv2")(
+            nn.relu(batch_norm(train, "bn1")(y))
+        )
+        if self.stride > 1:
+            x = _ResConv(self.filters, (1, 1), name="downsample_0")(
+                x[:, :: self.stride, :: self.stride]
+            )
+            x = batch_norm(train, "downsample_1")(x)
+        return nn.relu(x + batch_norm(train, "bn2")(y))
+
+
+class ResNet18(Decoder):
+    """He et al. (2016), after a 1 x 1 convolution to three planes."""
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        image = _ResConv(64, (7, 7), 2, padding=3, name="conv1")(
+            Conv(3, (1, 1), name="planes")(x[..., None])
+        )
+        image = nn.relu(sliding_max(batch_norm(train, "bn1")(image), 3, 2, padding=1))
+        for stage, filters in enumerate((64, 128, 256, 512), 1):
+            image = BasicBlock(filters, min(stage, 2), name=f"layer{stage}_0")(image, train)
+            image = BasicBlock(filters, 1, name=f"layer{stage}_1")(image, train)
+        return Dense(self.n_classes, name="fc")(image.mean(axis=(1, 2)))
+
+
+class ConvUnit(nn.Module):
+    filters: int
+    size: int = 1
+    stride: int = 1
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        init = nn.initializers.normal(0.01)
+        conv = Conv(
+            self.filters,
+            (self.size,) * 2,
+            self.stride,
+            self.size // 2,
+            use_bias=False,
+            kernel_init=init,
+            name="conv",
+        )
+        return nn.relu(batch_norm(train, "bn", epsilon=1e-3)(conv(x)))
+
+
+class Inception(nn.Module):
+    filters: tuple[int, ...]
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        plain, *reduced, pooled = self.filters
+        branches = [ConvUnit(plain, name="branch1")(x, train)]
+        for branch, (narrow, wide) in ((2, reduced[:2]), (3, reduced[2:])):
+            y = ConvUnit(narrow, name=f"branch{branch}_0")(x, train)
+            branches.append(ConvUnit(wide, 3, name=f"branch{branch}_1")(y, train))
+        branches.append(ConvUnit(pooled, name="branch4_1")(sliding_max(x, 3, 1, padding=1), train))
+        return jnp.concatenate(branches, axis=3)
+
+
+class GoogLeNet(Decoder):
+    """Szegedy et al. (2015) without auxiliary heads, after a 1 x 1 convolution to three planes."""
+
+    dropout: Rate = 0.2
+
+    @nn.compact
+    def decode(self, x: Trials, train: bool = False) -> Logits:
+        image = ConvUnit(64, 7, 2, name="conv1")(
+            Conv(3, (1, 1), name="planes")(x[..., None]), train
+        )
+        image = ConvUnit(64, name="conv2")(sliding_max(image, 3, 2, ceil=True), train)
+        image = ConvUnit(192, 3, name="conv3")(image, train)
+        for name, filters in INCEPTIONS.items():
+            if name in _POOL_BEFORE:
+                image = sliding_max(image, _POOL_BEFORE[name], 2, ceil=True)
+            image = Inception(filters, name=f"inception{name}")(image, train)
+        return Dense(self.n_classes, name="fc")(
+            dropout(self, image.mean(axis=(1, 2)), self.dropout, train)
+        )

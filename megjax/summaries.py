@@ -1,0 +1,110 @@
+"""Stores, runs and scores as text, for the terminal and for notebooks."""
+
+from collections import Counter
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from megjax.errors import listing
+
+_MOST_ROWS = 40
+_MOST_COLUMNS = 16
+
+
+def as_html(text: str) -> str:
+    return f"<pre>{escape(text)}</pre>"
+
+
+def table_text(table: pd.DataFrame, index: bool = False) -> str:
+    options = {"max_rows": _MOST_ROWS, "max_cols": _MOST_COLUMNS, "float_format": "{:.3f}".format}
+    return str(table.to_string(index=index, **options))
+
+
+def _facts(facts: dict[str, Any]) -> str:
+    return "\n".join(f"{name:<14}{value}" for name, value in facts.items() if value)
+
+
+def _tally(items: Any) -> str:
+    return ", ".join(f"{name} ({count})" for name, count in Counter(filter(None, items)).items())
+
+
+def store_text(summary: dict[str, Any]) -> str:
+    recordings = pd.DataFrame(summary["recordings"])
+    lost = summary["dropped_channels"]
+    by_reason = {
+        reason: [name for name in lost if lost[name] == reason] for reason in lost.values()
+    }
+    facts = {
+        "Store": summary.get("path", "not written (dry run)"),
+        "About": summary["description"],
+        "Trials": f"{summary['trials']} in {len(recordings)} recordings of {len(summary['subjects'])} subjects",
+        "Times": f"{summary['n_times']} from {summary['tmin']:.3f} to {summary['tmax']:.3f} s, at {summary['sfreq']:g} Hz",
+        "Channels": ", ".join(f"{count} {kind}" for kind, count in summary["channels"].items()),
+        "Left out": "; ".join(
+            f"{len(names)} {reason} ({listing(names, 2)})" for reason, names in by_reason.items()
+        ),
+        "Settings": ", ".join(f"{key}={value}" for key, value in summary["preprocessing"].items()),
+        "Subjects from": _tally(recordings.get("subject_from", ())),
+        "Labels from": _tally(
+            _kind_of_file(origin) for origin in recordings.get("events_from", ())
+        ),
+        "Verified": summary.get("verified") and "every trial matches its checksum",
+    }
+    kept = pd.DataFrame(summary["trials_per_class"], index=summary["classes"]).T
+    tables = {"Trials kept, by subject and class": table_text(kept, index=True)}
+    if summary["dropped_trials"]:
+        tables["Events dropped"] = table_text(pd.DataFrame(summary["dropped_trials"]))
+    listed = recordings[["subject", "session", "trials"]]
+    for note in ("interpolated", "flat"):
+        if note in recordings and recordings[note].map(len, na_action="ignore").any():
+            listed = listed.assign(
+                **{note: recordings[note].map(lambda names: listing(names, 4), na_action="ignore")}
+            )
+    tables["Recordings"] = table_text(listed)
+    return "\n\n".join([_facts(facts), *(f"{title}\n{table}" for title, table in tables.items())])
+
+
+def _kind_of_file(origin: str) -> str:
+    return next(
+        (f"{end} files" for end in ("events.tsv", "eve.fif") if origin.endswith(end)), origin
+    )
+
+
+def metrics_text(metrics: dict[str, Any]) -> str:
+    blocks = []
+    for name, scores in metrics.items():
+        note = ", which also chose the epoch" if name == "validation" else ""
+        title = f"{name} ({scores['n_trials']} trials{note})"
+        if "accuracy" not in scores:
+            blocks.append(f"{title}\nMean squared error {scores['loss']:.4f}")
+            continue
+        low, high = scores["accuracy_interval"]
+        facts = {
+            "Accuracy": f"{scores['accuracy']:.3f} (95% interval {low:.3f} to {high:.3f})",
+            "Balanced": f"{scores['balanced_accuracy']:.3f}",
+            "AUC": "auc" in scores and f"{scores['auc']:.3f}",
+            "Largest class": f"{scores['majority_rate']:.3f}",
+        }
+        subjects = pd.DataFrame.from_dict(scores["per_subject"], orient="index")
+        confusion = pd.DataFrame(scores["confusion"], scores["classes"], scores["classes"])
+        blocks += [
+            f"{title}\n{_facts(facts)}",
+            f"By subject\n{table_text(subjects, index=True)}",
+            f"Confusion, with true classes in rows\n{table_text(confusion, index=True)}",
+        ]
+    return "\n\n".join(blocks) or "No trials were held out, so there are no scores."
+
+
+def run_text(summary: dict[str, Any]) -> str:
+    facts = {
+        "Run": summary["path"],
+        "Model": f"{summary['model']}, {summary['parameters']:,} parameters",
+        "Store": summary["store"],
+        "Subjects": listing(summary["subjects"]),
+        "Classes": listing(summary["classes"]),
+        "Split": ", ".join(f"{count} {name}" for name, count in summary["split"].items()),
+        "Epochs": f"{summary['epochs']}, with the weights of epoch {summary['best_epoch']}",
+        "Warnings": " ".join(summary["warnings"]),
+    }
+    return f"{_facts(facts)}\n\n{metrics_text(summary['metrics'])}"

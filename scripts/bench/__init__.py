@@ -1,0 +1,1 @@
+"""The benchmark's cases, timing and PyTorch twins."""
