@@ -36,6 +36,8 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield record
     finally:
         _record.reset(token)
+        if (outer := _record.get()) is not None:
+            outer += [message for message in record if message not in outer]
 
 
 def listing(items: Iterable[object], limit: int = 10) -> str:

@@ -1,5 +1,7 @@
 """Writing files so that each is whole or absent, and reading our own back."""
 
+import hashlib
+import itertools
 import json
 import os
 import shutil
@@ -36,6 +38,21 @@ def new_path(path: PathLike) -> Path:
             f"Cannot create {path}: {ancestor} is not a folder that you can write to."
         )
     return target
+
+
+def next_free(path: Path, *suffixes: str) -> Path:
+    """`path`, or else the first of NAME-2, NAME-3 and so on that is free with every suffix."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(
+        candidate
+        for candidate in itertools.chain([path], numbered)
+        if not any(candidate.with_suffix(suffix).exists() for suffix in (path.suffix, *suffixes))
+    )
+
+
+def digest(value: Any) -> str:
+    """A short hash of anything that JSON can hold."""
+    return hashlib.sha256(to_json(value, indent=None).encode()).hexdigest()[:16]
 
 
 def remove(path: Path) -> None:

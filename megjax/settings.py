@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 import pydantic
 
-from megjax.errors import MegjaxError, unknown
+from megjax.errors import MegjaxError, check_choice, unknown
 from megjax.text import read_text
 
 LIMIT_MIB = 1
@@ -34,14 +34,14 @@ class Settings(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
+    def parse(cls, values: Mapping[str, Any], table: str = "") -> Self:
         try:
             return cls.model_validate(values)
         except pydantic.ValidationError as error:
-            raise explain(error, cls) from None
+            raise _explain(error, cls, table) from None
 
 
-def explain(
+def _explain(
     error: pydantic.ValidationError, schema: type[pydantic.BaseModel], table: str = ""
 ) -> MegjaxError:
     """Reword the first fault in terms of the key that the user wrote."""
@@ -75,9 +75,26 @@ def builtin_configs() -> dict[str, Path]:
 
 
 def read_config(config: str | Path | Mapping[str, Any]) -> dict[str, Any]:
-    """The tables of a built-in config, a TOML file or a mapping."""
-    if isinstance(config, Mapping):
-        return copy.deepcopy(dict(config))
+    """The tables of a built-in config, a TOML file or a mapping.
+
+    A config whose `extends` names a built-in one starts from that one's tables.
+    """
+    tables = copy.deepcopy(dict(config)) if isinstance(config, Mapping) else _read_file(config)
+    if "extends" not in tables:
+        return tables
+    check_choice("built-in config to extend", tables["extends"], list(builtin_configs()))
+    return merge(read_config(tables.pop("extends")), tables)
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        is_nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        merged[key] = merge(base[key], value) if is_nested else value
+    return merged
+
+
+def _read_file(config: str | Path) -> dict[str, Any]:
     builtin = builtin_configs()
     path = builtin.get(str(config), Path(config).expanduser())
     if not path.is_file():
@@ -104,6 +121,8 @@ def override(tables: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> 
                 table[parent] = {}
             table = table[parent]
         table[leaf] = value
+        if value is None:  # Back to the default.
+            del table[leaf]
     return result
 
 
@@ -119,6 +138,8 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def _parse_value(text: str) -> Any:
+    if text.lower() in ("none", "null"):
+        return None
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

@@ -1,9 +1,7 @@
 """Bringing new data to the layout that a run was trained on."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,7 @@ from megjax.data.preprocess import preprocess
 from megjax.data.readers import strict_reading
 from megjax.data.readers.base import Epoched, naming
 from megjax.data.sources import UNNAMED, Source, find_sources
-from megjax.data.store import Store, TrialSource, open_store
+from megjax.data.store import Store, TrialSource, is_store, open_store
 from megjax.data.survey import check_against
 from megjax.errors import MegjaxError, listing, warn
 from megjax.settings import differences
@@ -70,8 +68,7 @@ def conform(
     data: Any, layout: Layout, subject: str | Sequence[str] | None, prepared: bool
 ) -> Iterator[TrialSource]:
     """Each recording's trials, after the layout's preprocessing. An unknown subject is None."""
-    is_store = isinstance(data, str | os.PathLike) and (Path(data) / "zarr.json").is_file()
-    if isinstance(data, Store) or is_store:
+    if is_store(data):
         parts: Iterator[TrialSource] = iter([align_store(open_store(data), layout)])
     elif prepared or _has_only_prepared_shape(data, layout):
         parts = iter([_as_prepared(np.asarray(data), layout)])

@@ -60,6 +60,16 @@ def summary_features(x: Float[Array, "trials channels times"]) -> Float[Array, "
     return jnp.concatenate([*statistics, correlations[:, rows, columns]], axis=1)
 
 
+def fit_standardized_pca(features: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """A mean and a matrix that standardise features and keep this share of their variance."""
+    from sklearn.decomposition import PCA
+
+    mean, deviation = features.mean(axis=0), features.std(axis=0)
+    gain = np.divide(1, deviation, out=np.zeros_like(mean), where=deviation > 1e-6 * np.abs(mean))
+    axes = PCA(variance, svd_solver="full").fit((features - mean) * gain).components_
+    return mean, (axes * gain).T
+
+
 def _divide(x: Array, by: Array) -> Array:
     """0 where `by` is, with a finite gradient there."""
     return x * jnp.where(by > 0, 1 / jnp.where(by > 0, by, 1), 0)

@@ -57,9 +57,15 @@ class Layout:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
-        return cls(
-            **saved | {"info": info_from_json(saved["info"]), "origin": Origin(**saved["origin"])}
-        )
+        parts = {"info": info_from_json(saved["info"]), "origin": Origin(**saved["origin"])}
+        values: dict[str, Any] = saved | parts
+        return cls(**values)
+
+
+def with_rate(info: mne.Info, sfreq: float) -> mne.Info:
+    """A copy at another rate, which MNE allows no direct way to set."""
+    rates = {"sfreq": float(sfreq), "highpass": 0.0, "lowpass": sfreq / 2}
+    return info_from_json(info_to_json(info) | rates)
 
 
 def info_to_json(info: mne.Info) -> dict[str, Any]:

@@ -65,13 +65,31 @@ def prepare(
         raise MegjaxError(f"jobs must be 1 or more, not {jobs}.")
     existing = open_store(out) if append else None
     path = existing.path if existing else files.new_path(out)
+    layout = existing.layout if existing else None
+    return _write(sources, path, _resolve(config, settings, layout), layout, append, jobs)
+
+
+def prepare_like(sources: Any, out: Path, layout: Layout, subject: str | None) -> Store:
+    """A new store with another's channels, times and preprocessing."""
+    settings = _resolve(None, {"subject": subject, "pattern": None}, layout)
+    return _write(sources, files.new_path(out), settings, layout, append=False, jobs=None)
+
+
+def _write(
+    sources: Any,
+    path: Path,
+    settings: PrepareSettings,
+    layout: Layout | None,
+    append: bool,
+    jobs: int | None,
+) -> Store:
     with strict_reading():
-        work = _Work(sources, _resolve(config, settings, existing), existing)
-        with (extending if existing else creating)(path, work.layout) as writer:
+        work = _Work(sources, settings, layout)
+        with (extending if append else creating)(path, work.layout) as writer:
             # Another writer may have added to the store before this one got its turn.
-            earlier = open_store(path).entries if existing else []
+            earlier = open_store(path).entries if append else []
             entries = earlier + work.run(writer, earlier, jobs or work.default_jobs())
-            check_entries(entries, work.settings)
+            check_entries(entries, settings)
             writer.commit(entries)
     return open_store(path)
 
@@ -98,18 +116,18 @@ def preview(sources: Any, *, config: str | Path | None = None, **settings: Any) 
 
 
 def _resolve(
-    config: str | Path | None, given: dict[str, Any], store: Store | None
+    config: str | Path | None, given: dict[str, Any], layout: Layout | None
 ) -> PrepareSettings:
     tables = {"prepare": {}} if config is None else read_config(config)
     if set(tables) != {"prepare"}:
         raise MegjaxError(f"{config} must hold the one table [prepare], but has {list(tables)}.")
-    stored = store.layout.preprocessing if store else {}
+    stored = layout.preprocessing if layout else {}
     free = (*RECORDING_CHOICE, "table")
     inherited = {key: value for key, value in stored.items() if key == "pattern" or key not in free}
     settings = PrepareSettings.parse(inherited | tables["prepare"] | given)
     changes = [c for c in differences(stored, settings.given()) if c.split()[0] not in free]
-    if store and changes:
-        raise MegjaxError(f"Cannot add to {store.path} with other settings: {'; '.join(changes)}.")
+    if layout and changes:
+        raise MegjaxError(f"Cannot add to a store with other settings: {'; '.join(changes)}.")
     return settings
 
 
@@ -132,14 +150,12 @@ def _report(source: Source, chosen: Selection) -> dict[str, Any]:
 class _Work:
     """Recordings whose headers have all been checked."""
 
-    def __init__(self, given: Any, settings: PrepareSettings, store: Store | None) -> None:
+    def __init__(self, given: Any, settings: PrepareSettings, layout: Layout | None) -> None:
         self.settings = settings
         self.sources = find_sources(given, settings)
         self.table = _read_label_table(settings)
         self._largest = 1
-        self.layout: Layout = survey(
-            self.sources, settings, store.layout if store else None, self._inspect
-        )
+        self.layout: Layout = survey(self.sources, settings, layout, self._inspect)
 
     def _inspect(self, source: Source, opened: Opened) -> None:
         """Note a recording's size, and check its labels unless that means reading its triggers."""

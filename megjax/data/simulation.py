@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from megjax import files
-from megjax.data.layout import Layout, info_from_json, info_to_json
+from megjax.data.layout import Layout, with_rate
 from megjax.data.store import Store, open_store
 from megjax.data.writer import Recording, creating
 from megjax.errors import MegjaxError
@@ -88,8 +88,7 @@ def simulate(
     if not set(responders or ()) <= set(range(n_subjects)):
         raise MegjaxError(f"responders must be indices from 0 to {n_subjects - 1}.")
 
-    canonical = info_to_json(mne.channels.read_meg_canonical_info("neuromag"))
-    info = info_from_json(canonical | {"sfreq": float(sfreq), "lowpass": sfreq / 2})
+    info = with_rate(mne.channels.read_meg_canonical_info("neuromag"), sfreq)
     info["dev_head_t"] = _head_position(np.zeros(3), np.zeros(3))
     info["description"] = f"Simulated data, with a {frequency:g} Hz burst at {time:g} s"
     heads = [_make_head(info, np.random.default_rng([seed, i, 0])) for i in range(n_subjects)]
@@ -132,7 +131,8 @@ def _make_head(info: mne.Info, rng: np.random.Generator) -> _Head:
     offsets = _unit(directions) * rng.uniform(0.04, 0.068, (_N_BACKGROUND, 1))
     planted = _PLANTED_POSITION - _HEAD_CENTER + rng.normal(0, 0.002, 3)
     # MEG is blind to radial currents, so the burst turns in the tangential plane.
-    along = _unit(np.cross(planted, rng.normal([0, 0, 1], 0.5)))
+    # The folds of each cortex point it another way.
+    along = _unit(np.cross(planted, rng.normal([0, 0, 1], 1.0)))
     orientations = [along, _unit(np.cross(planted, along)), *_unit(rng.normal(size=offsets.shape))]
     positions = _HEAD_CENTER + size * np.vstack([planted, planted, offsets])
 

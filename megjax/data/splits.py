@@ -45,9 +45,12 @@ class SplitSettings(Settings):
     seed: NonNegativeInt = 0
 
 
-def make_split(trials: pd.DataFrame, settings: SplitSettings) -> Split:
+def make_split(
+    trials: pd.DataFrame, settings: SplitSettings, within: np.ndarray | None = None
+) -> Split:
+    """Split the trials that `settings.only` chooses, or those in the rows `within`."""
     rng = np.random.default_rng(settings.seed) if settings.shuffle else None
-    rest = trials[select(trials, settings.only)]
+    rest = trials[select(trials, settings.only)] if within is None else trials.loc[within]
     n_chosen = len(rest)
     split: Split = {}
     if settings.column is not None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +17,7 @@ from megjax.data.classes import Label, sorted_labels
 from megjax.data.layout import Layout
 from megjax.data.summary import summarize
 from megjax.errors import MegjaxError
-from megjax.files import PathLike, absolute, check_format, read_json, to_json
+from megjax.files import PathLike, absolute, check_format, digest, read_json
 from megjax.progress import progress_bar
 from megjax.summaries import as_html, store_text
 
@@ -130,7 +131,7 @@ class Store:
         keys = ("subject", "session", "labels", "digest")
         entries = [[entry[key] for key in keys] for entry in self.entries[:count]]
         content = [self.info["ch_names"], self.layout.sfreq, self.layout.tmin, entries]
-        return hashlib.sha256(to_json(content).encode()).hexdigest()[:16]
+        return digest(content)
 
     def digests(self, rows: np.ndarray) -> list[str]:
         """Hashes of the recordings that hold these trials."""
@@ -166,13 +167,13 @@ class Store:
         faults = []
         with progress_bar("Verifying", len(self.entries)) as advance:
             for recording, entry in enumerate(self.entries):
-                digest = hashlib.sha256()
+                found = hashlib.sha256()
                 try:
                     for trials in read_in_chunks(
                         self, np.arange(*self._starts[recording : recording + 2])
                     ):
-                        digest.update(trials.data)
-                    if entry["digest"] not in (None, digest.hexdigest()):
+                        found.update(trials.data)
+                    if entry["digest"] not in (None, found.hexdigest()):
                         raise self._damaged(recording)
                 except MegjaxError as error:
                     faults.append(str(error))
@@ -195,6 +196,11 @@ class Store:
             f"Data of subject {entry['subject']!r}, session {entry['session']!r} is missing or "
             f"damaged in {self._folders[recording]}. Restore that folder, or prepare it again."
         )
+
+
+def is_store(given: Any) -> bool:
+    is_path = isinstance(given, str | os.PathLike)
+    return isinstance(given, Store) or (is_path and (absolute(given) / "zarr.json").is_file())
 
 
 def open_store(path: PathLike | Store) -> Store:

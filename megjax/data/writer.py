@@ -79,7 +79,7 @@ class StoreWriter:
 
     def _path(self, subject: str, session: str) -> Path:
         # Names come from users, so they never become part of a path.
-        name = hashlib.sha256(json.dumps([subject, session]).encode()).hexdigest()[:16]
+        name = files.digest([subject, session])
         return self._folder / "recordings" / name
 
 

@@ -2,6 +2,7 @@
 
 from megjax.interpret.arrays import permutation_importance
 from megjax.interpret.embeddings import Embeddings, analyse_embeddings
+from megjax.interpret.patterns import Patterns, activation_patterns
 from megjax.interpret.result import Importance
 from megjax.interpret.spectra import KernelSpectra, kernel_spectra
 
@@ -9,6 +10,8 @@ __all__ = [
     "Embeddings",
     "Importance",
     "KernelSpectra",
+    "Patterns",
+    "activation_patterns",
     "analyse_embeddings",
     "kernel_spectra",
     "permutation_importance",

@@ -76,7 +76,7 @@ def analyse(
             program, case.variables, trials, options.n_permutations, options.seed, options.memory
         )
         if kernels is None:
-            _warn_at_chance(trials, summary.predicted)
+            warn_at_chance(trials.label, summary.predicted, trials.group)
 
     axes: dict[str, list[Any]] = {}
     settings = options.model_dump(exclude={"memory", "fast"}) | {"n_trials": len(trials)}
@@ -95,6 +95,7 @@ def analyse(
     limits = grid.value(np.reshape(spans or [], (-1, 2)) - [0, 1])
     if spans is not None:
         axes[grid.domain] = limits.mean(axis=1).tolist()
+    sizes = (np.unique(column, return_counts=True)[1] for column in (trials.group, trials.label))
     return Importance(
         over=over,
         axes=axes,
@@ -105,6 +106,7 @@ def analyse(
         info=case.info,
         subjects=case.subjects,
         classes=[] if kernels else [case.classes[label] for label in np.unique(trials.label)],
+        counts=np.concatenate([[len(trials)], *sizes])[: len(mean)],
         means=mean,
         deviations=deviation,
         effects=effects,
@@ -141,16 +143,14 @@ def _choose_shuffle(case: Case, over: str, options: Options) -> Shuffle:
     return "time order" if over == "sensors" else "channel order"
 
 
-def _warn_at_chance(trials: Trials, predicted: np.ndarray) -> None:
-    p = chance_test(trials.label, predicted, trials.group, _CHANCE_PERMUTATIONS)
-    is_labelled_by_subject = (np.count_nonzero(trials.counts(), axis=1) == 1).all()
-    if is_labelled_by_subject:
+def warn_at_chance(labels: np.ndarray, predicted: np.ndarray, subject: np.ndarray) -> None:
+    if len(set(zip(subject, labels, strict=True))) == len(set(subject)):
         warn(
             "Each subject has trials of one class only, so the model was not tested against "
             'chance. Parts swapped within a subject keep its class: use shuffle="within".'
         )
-    elif p > _ALPHA:
+    elif (p := chance_test(labels, predicted, subject, _CHANCE_PERMUTATIONS)) > _ALPHA:
         warn(
-            f"The model scores at chance on these {len(trials)} trials (accuracy "
-            f"{np.mean(predicted == trials.label):.3f}, p = {p:.2f}), so its maps mean nothing."
+            f"The model scores at chance on these {len(labels)} trials (accuracy "
+            f"{np.mean(predicted == labels):.3f}, p = {p:.2f}), so its maps mean nothing."
         )

@@ -114,7 +114,7 @@ def analyse_embeddings(
     run = load_run(run)
     if not isinstance(run.model, Decoder) or not run.model.embedding:
         raise MegjaxError("This run has no subject embeddings. Train it with model.embedding = 10.")
-    on, source = choose_set(run, on), run.own_store(store)
+    on, source = choose_set(run, on), run.own_trials(store)
     examples = run.examples(source, run.split[on])
     examples = examples.at(np.flatnonzero(examples.subject >= 0))
     present = np.unique(examples.subject)
@@ -145,7 +145,7 @@ def analyse_embeddings(
         tsne=tsne(vectors, seed),
     )
     if save:
-        keep(run, result, result_name("embeddings", [on, seed]))
+        keep(run.path, result, result_name("embeddings", [on, seed]))
     return result
 
 

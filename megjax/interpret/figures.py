@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 
 from megjax.plots.curves import draw_curve, draw_curves, draw_guides
 from megjax.plots.matrices import draw_matrix
-from megjax.plots.sensors import draw_bars, draw_topomap, map_layouts
+from megjax.plots.sensors import draw_bars, draw_field, draw_topomap, main_type, map_layouts
 from megjax.plots.style import panels
 
 if TYPE_CHECKING:
     from megjax.interpret.embeddings import Embeddings
+    from megjax.interpret.patterns import Patterns
     from megjax.interpret.result import By, Importance
     from megjax.interpret.spectra import KernelSpectra
 
@@ -239,4 +240,29 @@ def plot_embeddings(result: Embeddings) -> Figure:
             ax.margins(0.15)
         spare.set_axis_off()
         figure.colorbar(dots, cax=spare.inset_axes((0, 0.1, 0.05, 0.8)), label="Accuracy")
+        return figure
+
+
+def plot_patterns(result: Patterns, count: int) -> Figure:
+    shown = np.argsort(-result.relevance)[:count]
+    has_times = len(result.times) > 1
+    with panels(1 + (has_times or result.responses is not None), len(shown), (2.4, 2.1)) as (
+        figure,
+        axes,
+    ):
+        for column, i in zip(axes.T, shown, strict=True):
+            # Sensor types differ in unit, so the time course is of one type.
+            picks, factor, unit = main_type(result.info)
+            power = factor * np.sqrt(np.mean(result.patterns[i, picks] ** 2, axis=0))
+            draw_field(column[0], result.patterns[i, :, power.argmax()], result.info)
+            when = f" at {result.times[power.argmax()]:.3f} s" if has_times else ""
+            column[0].set_title(
+                f"{result.names[i].capitalize()}{when}\n{result.relevance[i]:.0%} of variance by class"
+            )
+            if has_times:
+                draw_curve(column[1], result.times, power)
+                column[1].set(xlabel="Time (s)", ylabel=f"Root mean square ({unit})")
+            elif result.responses is not None:
+                draw_curve(column[1], result.frequencies, result.responses[i])
+                column[1].set(xlabel="Frequency (Hz)", ylabel="Filter gain", ylim=0)
         return figure

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from megjax.data.geometry import site_adjacency
-from megjax.data.layout import info_from_json, info_to_json
+from megjax.data.layout import with_rate
 from megjax.errors import MegjaxError, check_choice
 from megjax.interpret.saving import Saved
 from megjax.stats import sign_flip_test, t_interval
@@ -51,6 +51,7 @@ class Importance(Saved):
     subjects: list[str]
     classes: list[Any]
     # Over permutations, for all trials, then each subject, then each class.
+    counts: np.ndarray
     means: np.ndarray
     deviations: np.ndarray
     # Each subject's importance less what shuffled labels would give, which is what is tested.
@@ -173,8 +174,7 @@ class Importance(Saved):
             ).T
             picks = np.flatnonzero(shown.any(axis=1))
             data = shown[picks] @ data / shown[picks].sum(axis=1, keepdims=True)
-            rates = {"sfreq": info["sfreq"], "lowpass": info["lowpass"], "highpass": 0.0}
-            info = info_from_json(info_to_json(mne.pick_info(self.info, picks)) | rates)
+            info = with_rate(mne.pick_info(self.info, picks), info["sfreq"])
         evoked = mne.EvokedArray(
             data,
             info,

@@ -1,6 +1,5 @@
 """Importance for a saved run, in seconds, hertz and channel names."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -96,7 +95,7 @@ def importance(
     result = analyse(_case(run, on, store), over, grid, spans, groups, checked, chosen)
     result = replace(result, settings=result.settings | {"on": on})
     if save:
-        keep(run, result, importance_name(result))
+        keep(run.path, result, importance_name(result))
     return result
 
 
@@ -128,7 +127,7 @@ def choose_set(run: Run, on: str | None) -> str:
 
 
 def _case(run: Run, on: str, store: Store | PathLike | None) -> Case:
-    source, rows = run.own_store(store), run.split[on]
+    source, rows = run.own_trials(store), run.split[on]
     examples = run.examples(source, rows)
     group, subjects = pd.factorize(source.trials["subject"].iloc[rows])
     trials = Trials(
@@ -145,7 +144,7 @@ def _case(run: Run, on: str, store: Store | PathLike | None) -> Case:
 
 def result_name(kind: str, request: Any) -> str:
     """The same request gets the same name, and another request never takes its place."""
-    return f"{kind}-{hashlib.sha256(files.to_json(request).encode()).hexdigest()[:6]}"
+    return f"{kind}-{files.digest(request)[:6]}"
 
 
 def importance_name(result: Importance) -> str:
@@ -154,17 +153,17 @@ def importance_name(result: Importance) -> str:
     return result_name(kind, [settings, result.axes, result.limits, result.members])
 
 
-def result_path(run: Run, name: str) -> Path:
-    return run.path / "importance" / f"{name}.npz"
-
-
-def keep(run: Run, result: Saved, name: str) -> None:
-    if devices.is_primary() and not result_path(run, name).exists():
+def keep(folder: Path, result: Saved, name: str) -> None:
+    """Save a result with its run or study, whose report will show it."""
+    path = folder / "importance" / f"{name}.npz"
+    if devices.is_primary() and not path.exists():
         try:
-            result.save(result_path(run, name))
+            result.save(path)
         except MegjaxError as error:
-            warn(f"The result was not kept with the run. {error}")
+            warn(f"The result was not kept for the report. {error}")
 
 
-def kept_results(run: Run) -> list[Saved]:
-    return [Saved.load(path) for path in sorted((run.path / "importance").glob("[!.]*.npz"))]
+def kept_results(folder: Path) -> list[Saved]:
+    """In the order in which they were made."""
+    paths = sorted((folder / "importance").glob("[!.]*.npz"), key=lambda path: path.stat().st_mtime)
+    return list(map(Saved.load, paths))

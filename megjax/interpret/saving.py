@@ -1,6 +1,5 @@
 """Results on disk: one .npz file of arrays, with all else in a JSON header."""
 
-import itertools
 import json
 from dataclasses import fields
 from pathlib import Path
@@ -57,11 +56,8 @@ class Saved:
 
 def write_table_and_figure(table: pd.DataFrame, figure: Any, stem: Path) -> dict[str, Path]:
     """Write STEM.csv and STEM.png, or the next free number's, so that no file is replaced."""
-    for number in itertools.count(1):
-        name = stem.name if number == 1 else f"{stem.name}-{number}"
-        paths = {"table": stem.with_name(f"{name}.csv"), "figure": stem.with_name(f"{name}.png")}
-        if not any(path.exists() for path in paths.values()):
-            break
+    free = files.next_free(stem.with_suffix(".csv"), ".png")
+    paths = {"table": free, "figure": free.with_suffix(".png")}
     files.write_csv(paths["table"], table)
     files.write_figure(paths["figure"], figure)
     return paths

@@ -102,5 +102,5 @@ def kernel_spectra(
         kernel_names(chosen), frequencies, power / power.max(axis=1, keepdims=True)
     )
     if save:
-        keep(run, result, result_name("kernel_spectra", [chosen, subject, n_trials, seed]))
+        keep(run.path, result, result_name("kernel_spectra", [chosen, subject, n_trials, seed]))
     return result

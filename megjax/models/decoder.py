@@ -1,7 +1,7 @@
 """The contract that every built-in classifier keeps."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -64,6 +64,9 @@ class Decoder(nn.Module):
     n_classes: int
     n_subjects: int = 1
     embedding: Annotated[int, Field(ge=0)] = 0
+    # On a CPU, training takes about this many input values at a time, so that the activations
+    # stay in cache. It suits large activations beside few weights, and never batch statistics.
+    cpu_slice: ClassVar[int | None] = None
 
     def __call__(self, x: Trials, subject: Subjects | None = None, train: bool = False) -> Logits:
         return self.decode(self.embed(x, subject), train)

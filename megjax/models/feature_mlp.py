@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import Field
 
-from megjax.data.features import summary_features
+from megjax.data.features import fit_standardized_pca, summary_features
 from megjax.models.decoder import Decoder, Logits, Trials, Variables
 from megjax.models.layers import Dense, Rate, Size, dropout
 
@@ -52,14 +52,8 @@ class FeatureMLP(Decoder):
     @nn.nowrap
     def fit_constants(self, variables: Variables, batches: Iterable[Trials]) -> dict[str, Any]:
         """The variables, with standardising and PCA fitted on these scaled training trials."""
-        from sklearn.decomposition import PCA
-
         features = np.concatenate([jax.jit(summary_features)(x) for x in batches], dtype=np.float64)
-        mean, deviation = features.mean(axis=0), features.std(axis=0)
-        gain = np.divide(
-            1, deviation, out=np.zeros_like(mean), where=deviation > 1e-6 * np.abs(mean)
-        )
-        kept = PCA(self.variance, svd_solver="full").fit((features - mean) * gain).components_
-        kept = (kept * gain)[: self.max_components].T
+        mean, axes = fit_standardized_pca(features, self.variance)
+        kept = axes[:, : self.max_components]
         axes = np.pad(kept, [(0, 0), (0, self.max_components - kept.shape[1])])
         return {**variables, "constants": {"mean": np.float32(mean), "axes": np.float32(axes)}}

@@ -24,7 +24,7 @@ from megjax.models.setra import SETra
 from megjax.models.temporal import SERes, TimeConv
 from megjax.models.vision import GoogLeNet, ResNet18
 from megjax.models.wavenet import WaveNet
-from megjax.settings import Settings, explain
+from megjax.settings import Settings
 
 MODELS: dict[str, type[Decoder]] = {
     "wavenet": WaveNet,
@@ -64,11 +64,7 @@ def resolve_fields(table: Mapping[str, Any]) -> dict[str, Any]:
         raise MegjaxError("The setting 'model.name' is missing.")
     name = fields.pop("name")
     check_choice("model", name, [*MODELS, AUTOENCODER])
-    schema = _schema(name)
-    try:
-        return {"name": name, **dict(schema.model_validate(fields))}
-    except pydantic.ValidationError as error:
-        raise explain(error, schema, "model") from None
+    return {"name": name, **dict(_schema(name).parse(fields, "model"))}
 
 
 def build_model(

@@ -13,6 +13,7 @@ from megjax.plots.style import GUIDE
 _FEWEST_FOR_A_MAP = 4
 _MOST_BARS = 30
 _HEAD_RADIUS = 0.095
+_UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm"), "eeg": (1e6, "\N{MICRO SIGN}V")}
 
 
 def map_layouts(info: mne.Info, sites: Sites) -> dict[str, tuple[list[int], mne.Info]]:
@@ -77,3 +78,34 @@ def draw_bars(ax: Axes, names: Sequence[str], values: np.ndarray, interval: Any 
         "Channel" if len(shown) == len(names) else f"Channel (top {len(shown)} of {len(names)})"
     )
     ax.axvline(0, **GUIDE)
+
+
+def main_type(info: mne.Info) -> tuple[np.ndarray, float, str]:
+    """The channels of the type that is best to draw, and its factor and unit."""
+    types = np.array(info.get_channel_types())
+    kind = next((kind for kind in _UNITS if kind in types), types[0])
+    return np.flatnonzero(types == kind), *_UNITS.get(kind, (1.0, "a.u."))
+
+
+def draw_field(
+    ax: Axes, values: np.ndarray, info: mne.Info, top: float | None = None, unit: str | None = None
+) -> None:
+    """One value a channel, in physical units unless `unit` names another. `top` is in the same."""
+    picks, factor, physical = main_type(info)
+    info, factor = mne.pick_info(info, picks), 1.0 if unit else factor
+    values, unit = factor * values[picks], unit or physical
+    sites = locations(info)
+    layouts = map_layouts(info, sites) if sites else {}
+    if not sites or not layouts:
+        draw_bars(ax, info["ch_names"], values)
+        ax.set_xlabel(unit)
+        return
+    # A pair of planar gradiometers has no one sign, so it shows its root mean square.
+    is_paired = len(sites) < info["nchan"]
+    at_sites = np.array(
+        [np.sqrt(np.mean(values[site] ** 2)) if is_paired else values[site[0]] for site in sites]
+    )
+    ((own, layout),) = layouts.values()
+    limit = np.abs(at_sites).max() if top is None else factor * top
+    image = draw_topomap(ax, at_sites[own], layout, limit, signed=bool(at_sites.min() < 0))
+    ax.figure.colorbar(image, ax=ax, label=unit, shrink=0.6)

@@ -44,3 +44,12 @@ def palette(count: int) -> list[Any]:
         if count <= len(COLOURS)
         else plt.get_cmap("turbo")(np.linspace(0.05, 0.95, count))
     )
+
+
+@contextmanager
+def grid(count: int, columns: int, size: tuple[float, float]) -> Iterator[tuple[Figure, list[Any]]]:
+    """A figure with a list of `count` axes, in rows of up to `columns`."""
+    with panels(-(-count // columns), min(count, columns), size) as (figure, axes):
+        for spare in axes.flat[count:]:
+            spare.set_axis_off()
+        yield figure, list(axes.flat[:count])

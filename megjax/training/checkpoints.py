@@ -1,8 +1,10 @@
 """Orbax checkpoints of host arrays, which therefore restore on any number of devices."""
 
+import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +14,29 @@ import orbax.checkpoint as ocp
 
 from megjax.errors import MegjaxError, warn
 from megjax.files import to_json
-from megjax.training.loop import Snapshot
+
+Snapshot = tuple[dict[str, Any], dict[str, Any]]
+"""A tree of arrays, and notes that JSON can hold."""
+
+# Orbax numbers its operations across the process, so threads that train at once take turns.
+_orbax = threading.RLock()
 
 
 class Checkpoints:
     """A folder with the last two snapshots. Saving goes on in the background until `close`."""
 
     def __init__(self, folder: Path, read_only: bool = False) -> None:
-        self._folder = folder
+        self._folder, self._read_only = folder, read_only
+
+    @cached_property
+    def _manager(self) -> Any:
+        """Made on first use, since a short run never saves."""
         options = (
             ocp.CheckpointManagerOptions(create=False)
-            if read_only
+            if self._read_only
             else ocp.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
         )
-        with self._explaining("open"):
-            self._manager = ocp.CheckpointManager(folder, options=options)
+        return ocp.CheckpointManager(self._folder, options=options)
 
     def save(self, step: int, snapshot: Snapshot) -> None:
         arrays, notes = snapshot
@@ -36,6 +46,8 @@ class Checkpoints:
         )
         with self._explaining("write"):
             self._manager.save(step, args=items)
+            if threading.current_thread() is not threading.main_thread():
+                self._manager.wait_until_finished()
 
     def latest(self) -> Snapshot:
         with self._explaining("read"):
@@ -43,7 +55,9 @@ class Checkpoints:
 
     def latest_intact(self) -> Snapshot | None:
         """The newest snapshot that is whole. Damaged newer ones are deleted."""
-        for step in sorted(self._manager.all_steps(), reverse=True):
+        with self._explaining("read"):
+            steps = sorted(self._manager.all_steps(), reverse=True)
+        for step in steps:
             try:
                 with self._explaining("read"):
                     return self._restore(step)
@@ -56,8 +70,9 @@ class Checkpoints:
         return None
 
     def close(self) -> None:
-        with self._explaining("write"):
-            self._manager.close()
+        if "_manager" in vars(self):
+            with self._explaining("write"):
+                self._manager.close()
 
     def _restore(self, step: int) -> Snapshot:
         items = ocp.args.Composite(arrays=ocp.args.StandardRestore(), notes=ocp.args.JsonRestore())
@@ -71,7 +86,8 @@ class Checkpoints:
     def _explaining(self, action: str) -> Iterator[None]:
         # Orbax passes on whatever its storage layers raise, plain Exception included.
         try:
-            yield
+            with _orbax:
+                yield
         except Exception as error:
             cause = str(error).split(" [")[0].splitlines()[0] if str(error) else repr(error)
             advice = (

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,13 @@ from jax.sharding import Mesh
 from megjax.data.scaling import Scaler
 from megjax.data.store import TrialSource
 from megjax.training import devices
+from megjax.training.config import TrainSettings
 from megjax.training.step import Batch
 
 PADDING = -1
 _RESIDENT_SHARE = 0.4
+# Small data sets need not pad to a whole batch. Rounding lets similar folds share a program.
+_WIDTH_STEP = 32
 _LOAD_BYTES = 16 * 2**20
 
 Schedule = Callable[[int], np.ndarray]
@@ -44,22 +47,33 @@ class Shuffled:
     """The training order. It depends on the seed and the step, and never on the devices."""
 
     n_trials: int
-    batch_size: int
-    accumulate: int
-    width: int
+    step_size: int
+    slice_size: int
+    shape: tuple[int, int]
     seed: int
+
+    @classmethod
+    def plan(
+        cls, n_trials: int, settings: TrainSettings, model: Any, trial: tuple[int, ...], mesh: Mesh
+    ) -> Self:
+        """Lay a step's trials out in slices, whose gradients add up to that of the whole."""
+        step_size, slice_size = settings.batch_size * settings.accumulate, settings.batch_size
+        most = min(step_size, devices.round_up(n_trials, _WIDTH_STEP))
+        if (values := getattr(model, "cpu_slice", None)) and jax.default_backend() == "cpu":
+            slice_size = math.ceil(most / math.ceil(most / max(1, values // math.prod(trial))))
+        slice_size = min(slice_size, settings.batch_size, most)
+        shape = math.ceil(most / slice_size), devices.round_up(slice_size, mesh.size)
+        return cls(n_trials, step_size, slice_size, shape, settings.seed)
 
     @property
     def steps_per_epoch(self) -> int:
-        return math.ceil(self.n_trials / (self.batch_size * self.accumulate))
+        return math.ceil(self.n_trials / self.step_size)
 
     def __call__(self, step: int) -> np.ndarray:
         epoch, index = divmod(step, self.steps_per_epoch)
-        size = self.batch_size * self.accumulate
-        chosen = _order(self.seed, epoch, self.n_trials)[index * size : (index + 1) * size]
-        slices, columns = np.divmod(np.arange(len(chosen)), self.batch_size)
-        positions = np.full((self.accumulate, self.width), PADDING, np.int32)
-        positions[slices, columns] = chosen
+        chosen = _order(self.seed, epoch, self.n_trials)[index * self.step_size :][: self.step_size]
+        positions = np.full(self.shape, PADDING, np.int32)
+        positions[np.divmod(np.arange(len(chosen)), self.slice_size)] = chosen
         return positions
 
 

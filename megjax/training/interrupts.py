@@ -18,7 +18,7 @@ _STEPS_BETWEEN_VOTES = 4
 
 @contextmanager
 def saving_between_steps(
-    save: Callable[[], None], seconds: float, mesh: Mesh
+    save: Callable[[], None], seconds: float, mesh: Mesh, stop: threading.Event | None
 ) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step. It saves on time, and on SIGINT or SIGTERM."""
     received: list[int] = []
@@ -35,7 +35,9 @@ def saving_between_steps(
         if mesh.is_multi_process and n_steps % _STEPS_BETWEEN_VOTES:
             return
         is_due, must_stop = devices.in_any_process(
-            mesh, time.monotonic() - last_saved >= seconds, bool(received)
+            mesh,
+            time.monotonic() - last_saved >= seconds,
+            bool(received or (stop and stop.is_set())),
         )
         if is_due or must_stop:
             save()

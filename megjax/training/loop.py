@@ -11,17 +11,13 @@ from jax.sharding import Mesh
 from megjax.errors import MegjaxError
 from megjax.progress import progress_bar
 from megjax.training import devices
+from megjax.training.checkpoints import Snapshot
 from megjax.training.feed import Feed, Shuffled, fits_on_devices
 from megjax.training.plan import Plan
 from megjax.training.predictor import Predictor
 from megjax.training.schedule import Schedule
 from megjax.training.step import Recipe, State, train_step, train_steps
 
-Snapshot = tuple[dict[str, Any], dict[str, Any]]
-"""A tree of arrays, and notes that JSON can hold."""
-
-# Small data sets need not pad to a whole batch. Rounding lets similar folds share a program.
-_WIDTH_STEP = 32
 # Steps that the host may dispatch ahead of the devices. Each holds a batch in memory.
 _RUN_AHEAD_BYTES = 64 * 2**20
 _MAX_RUN_AHEAD = 8
@@ -32,7 +28,7 @@ class Fit:
 
     def __init__(self, plan: Plan, mesh: Mesh, snapshot: Snapshot | None = None) -> None:
         self.plan, self.mesh, self.settings = plan, mesh, plan.config.train
-        self.recipe = Recipe.of(plan.start.model, self.settings, plan.frozen)
+        self.recipe = Recipe.of(plan.start.model, self.settings, plan.frozen, plan.keeps_statistics)
         self.schedule = Schedule(self.settings.learning_rate)
         self._best = plan.start.variables
         state = self.recipe.start(self._best, self.settings.seed, self.settings.learning_rate)
@@ -52,9 +48,13 @@ class Fit:
             name: Feed(plan.source, plan.start.scaler, part, mesh, resident)
             for name, part in examples.items()
         }
-        n_train, size = len(self._feeds["train"]), self.settings.batch_size
-        width = devices.round_up(min(size, devices.round_up(n_train, _WIDTH_STEP)), mesh.size)
-        self.order = Shuffled(n_train, size, self.settings.accumulate, width, self.settings.seed)
+        self.order = Shuffled.plan(
+            len(self._feeds["train"]),
+            self.settings,
+            plan.start.model,
+            plan.start.scaler.shape,
+            mesh,
+        )
         self.n_steps = self.settings.epochs * self.order.steps_per_epoch
         self.batches = self._feeds["train"].batches(self.order, self.step, self.n_steps)
 

@@ -1,5 +1,6 @@
 """Everything that is settled, and checked, before the first step of training."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +13,17 @@ import pandas as pd
 from megjax.data.classes import sorted_labels
 from megjax.data.scaling import Scaler, fit_scaler
 from megjax.data.splits import Split, check_split, make_split
-from megjax.data.store import TrialSource
+from megjax.data.store import Store, TrialSource
 from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.models.calling import initialize, output_shape, uses_subject
 from megjax.models.registry import build_model, resolve_fields
 from megjax.training.config import Config
 from megjax.training.feed import Examples
 from megjax.training.predictor import Predictor
+from megjax.training.run import load_run
+
+# A model that fits statistics of its own, such as PCA of its features, holds this many trials'.
+_MOST_FOR_CONSTANTS = 2000
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Plan:
     split: Split
     start: Predictor
     frozen: tuple[str, ...] = ()
+    keeps_statistics: bool = False
 
     def training_examples(self) -> Examples:
         examples = self.start.examples(self.source, self.split["train"])
@@ -87,6 +93,11 @@ def outline(
         n_subjects=training["subject"].nunique(),
         sfreq=source.layout.sfreq / scale.decimate,
     )
+    if (fields.get("encoder") in ("frozen", "unfrozen")) != bool(fields.get("encoder_run")):
+        raise MegjaxError(
+            'model.encoder = "frozen" or "unfrozen" and model.encoder_run, a trained '
+            "time-autoencoder, go together."
+        )
     _check_output(model, scale.shape(source.layout), len(classes))
 
     if unseen and (uses_subject(model) or per_subject):
@@ -120,6 +131,7 @@ def _check_output(model: nn.Module, shape: tuple[int, int], n_classes: int) -> N
 def make_plan(outline: Outline, scaler: Scaler | None = None) -> Plan:
     """Fit the scaler, unless a resumed run brings its own, and draw the initial weights."""
     config, source, rows = outline.config, outline.source, outline.split["train"]
+    pretrained = _pretrained_encoder(outline)
     subject = pd.Index(outline.subjects).get_indexer(outline.training["subject"])
     scaler = scaler or fit_scaler(config.scale, source, rows, subject, len(outline.subjects))
     key = jax.random.fold_in(jax.random.key(config.train.seed), 0)
@@ -133,4 +145,27 @@ def make_plan(outline: Outline, scaler: Scaler | None = None) -> Plan:
         batch_size=config.train.batch_size,
     )
     variables = initialize(outline.model, key, scaler.shape)
-    return Plan(config, source, outline.split, replace(start, variables=variables))
+    if pretrained is not None:
+        variables = {name: tree | pretrained.get(name, {}) for name, tree in variables.items()}
+    if hasattr(outline.model, "fit_constants"):
+        some = np.unique(np.linspace(0, len(rows) - 1, _MOST_FOR_CONSTANTS).astype(int))
+        parts = np.array_split(some, math.ceil(len(some) / config.train.batch_size))
+        batches = (scaler(source.read(rows[part]), subject[part]) for part in parts)
+        variables = outline.model.fit_constants(variables, batches)
+    frozen = ("encoder",) if config.model.get("encoder") == "frozen" else ()
+    return Plan(config, source, outline.split, replace(start, variables=variables), frozen)
+
+
+def _pretrained_encoder(outline: Outline) -> dict[str, Any] | None:
+    if not (folder := outline.config.model.get("encoder_run")):
+        return None
+    run = load_run(folder)
+    if run.is_classifier:
+        raise MegjaxError(
+            f"model.encoder_run must be a run of time-autoencoder, and {folder} is not."
+        )
+    held_out = [rows for name, rows in outline.split.items() if name != "train"]
+    is_same_store = isinstance(outline.source, Store) and run.was_trained_on(outline.source)
+    if is_same_store and any(np.isin(rows, run.split["train"]).any() for rows in held_out):
+        warn("The encoder was trained on trials that are held out here. Give both the same split.")
+    return {name: {"encoder": tree["encoder"]} for name, tree in run.variables.items()}

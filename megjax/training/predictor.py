@@ -1,7 +1,7 @@
 """A model with all that it needs to decode trials in physical units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import flax.linen as nn
@@ -99,17 +99,27 @@ class Predictor:
         self.require_classifier()
         tables = []
         for source in conform(data, self.layout, subject, prepared):
-            trials = source.trials
-            if trials["subject"].isna().any() and len(self.subjects) == 1:
-                trials = trials.assign(subject=self.subjects[0])
-            index = self.subject_index(trials["subject"], unseen)
-            rows = np.arange(len(trials))
-            self.check_units(source, rows, index)
-            examples = Examples(rows, index, np.zeros_like(index), np.ones(len(rows), np.float32))
-            mesh = devices.make_mesh()
-            _, logits = self.score(Feed(source, self.scaler, examples, mesh, resident=False), mesh)
-            tables.append(self.tabulate(trials, logits))
+            tables.append(self.tabulate(self._named(source.trials), self.logits(source, unseen)))
         return pd.concat(tables, ignore_index=True)
+
+    def logits(self, source: TrialSource, unseen: Unseen) -> np.ndarray:
+        """The logits of all of a source's trials, which need no labels."""
+        index = self.subject_index(self._named(source.trials)["subject"], unseen)
+        rows, mesh = np.arange(len(index)), devices.make_mesh()
+        self.check_units(source, rows, index)
+        examples = Examples(rows, index, np.zeros_like(index), np.ones(len(rows), np.float32))
+        return self.score(Feed(source, self.scaler, examples, mesh, resident=False), mesh)[1]
+
+    def _named(self, trials: pd.DataFrame) -> pd.DataFrame:
+        """Trials of no stated subject are those of the only one."""
+        is_settled = len(self.subjects) == 1 and trials["subject"].isna().all()
+        return trials.assign(subject=self.subjects[0]) if is_settled else trials
+
+    def predictor(self, **changes: Any) -> "Predictor":
+        """A plain predictor like this one, with some fields replaced."""
+        return Predictor(
+            **{field.name: getattr(self, field.name) for field in fields(Predictor)} | changes
+        )
 
     def tabulate(self, trials: pd.DataFrame, logits: np.ndarray) -> pd.DataFrame:
         known = [name for name in ("subject", "session", "onset", "label") if name in trials]

@@ -1,11 +1,8 @@
-"""A run's folder: writing it, and opening it again."""
+"""A trained run, and opening its folder."""
 
-import os
-import platform
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +10,23 @@ import flax.linen as nn
 import jax
 import numpy as np
 import pandas as pd
-import tomli_w
 
-import megjax
 from megjax import files
 from megjax.data.classes import label_array
+from megjax.data.conform import align_store
 from megjax.data.layout import Layout
 from megjax.data.scaling import Scaler
 from megjax.data.splits import Split
-from megjax.data.store import Store, open_store
+from megjax.data.store import Store, TrialSource, open_store
 from megjax.errors import MegjaxError, warn
 from megjax.files import PathLike
 from megjax.models.registry import build_model
 from megjax.summaries import as_html, run_text
-from megjax.training import devices
 from megjax.training.checkpoints import Checkpoints
 from megjax.training.config import Config
-from megjax.training.plan import Plan
 from megjax.training.predictor import Predictor
-from megjax.training.scoring import Scored, score_split
 
 FORMAT_VERSION = 1
-_PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "mne", "numpy", "scipy")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,7 +73,7 @@ class Run(Predictor):
     @cached_property
     def predictions(self) -> pd.DataFrame:
         self.require_classifier()
-        saved = files.read_arrays(self.path / "outputs.npz")
+        saved = read_outputs(self.path)
         trials = pd.DataFrame({name: saved[name] for name in ("subject", "session")})
         table = self.tabulate(
             trials.assign(label=label_array(self.classes)[saved["label"]]), saved["logits"]
@@ -115,6 +107,10 @@ class Run(Predictor):
             raise MegjaxError(f"{store.path} is not the store that {self.path} was trained on.")
         return store
 
+    def own_trials(self, given: PathLike | Store | None = None) -> TrialSource:
+        """The run's store in the run's order of channels, which a fine-tuned run inherits."""
+        return align_store(self.own_store(given), self.layout)
+
     def describe(self) -> dict[str, Any]:
         """What `megjax info` prints."""
         return {
@@ -134,71 +130,6 @@ class Run(Predictor):
         }
 
 
-def create_run(path: Path, plan: Plan, store: Store, notes: dict[str, Any]) -> None:
-    """Write all that is known before training."""
-    header = {
-        "format": "megjax-run",
-        "version": FORMAT_VERSION,
-        "config": plan.config.tables(),
-        "classes": plan.start.classes,
-        "subjects": plan.start.subjects,
-        "store": {
-            "path": str(store.path),
-            "relative_path": _relative(store.path, path),
-            "n_trials": len(store),
-            "fingerprint": store.fingerprint(),
-            "trained_digests": store.digests(plan.split["train"]),
-        },
-        "versions": {
-            "megjax": megjax.__version__,
-            "python": platform.python_version(),
-            **{name: metadata.version(name) for name in _PACKAGES},
-        },
-        **notes,
-        "layout": plan.start.layout.to_json(),
-    }
-    with files.atomic(path) as scratch:
-        files.write_json(scratch / "run.json", header)
-        files.write_text(scratch / "config.toml", tomli_w.dumps(plan.config.tables()))
-        files.write_json(scratch / "split.json", plan.split, indent=None)
-        files.write_arrays(scratch / "scaler.npz", plan.start.scaler.arrays())
-
-
-def _relative(target: Path, start: Path) -> str:
-    return os.path.relpath(target, start) if target.drive == start.drive else str(target)
-
-
-def finish_run(
-    path: Path, plan: Plan, trained: Predictor, notes: dict[str, Any], mesh: Any
-) -> None:
-    """Write the weights and the scores. `metrics.json` comes last, and marks a finished run."""
-    scored = score_split(trained, plan.source, plan.split, mesh)
-    if devices.is_primary():
-        files.remove(path / "weights")  # Left by an attempt that was killed just here.
-    devices.wait_for_all(mesh)
-    with closing(Checkpoints(path / "weights")) as weights:
-        weights.save(0, (devices.to_host(trained.variables), notes))
-    if devices.is_primary():
-        files.write_csv(path / "history.csv", pd.DataFrame(notes["history"]))
-        if scored and trained.is_classifier:
-            _write_outputs(path, trained, scored)
-        files.write_json(path / "metrics.json", {k: part.metrics() for k, part in scored.items()})
-        files.remove(path / "checkpoints")
-    devices.wait_for_all(mesh)
-
-
-def _write_outputs(path: Path, trained: Predictor, scored: dict[str, Scored]) -> None:
-    trials = pd.concat({name: part.trials for name, part in scored.items()}, names=["set", "trial"])
-    logits = np.concatenate([part.logits for part in scored.values()])
-    table = trained.tabulate(trials, logits).reset_index()
-    files.write_csv(path / "predictions.csv", table)
-    # The CSV escapes text for spreadsheets, so the exact values are kept apart.
-    arrays = {name: table[name].to_numpy(str) for name in ("set", "subject", "session")}
-    labels = np.concatenate([part.labels for part in scored.values()])
-    arrays |= {"trial": table["trial"].to_numpy(), "label": labels, "logits": logits}
-    files.write_arrays(path / "outputs.npz", arrays)
-
-
 def is_finished(path: Path) -> bool:
     return (path / "metrics.json").is_file()
 
@@ -210,6 +141,12 @@ def read_header(path: Path) -> dict[str, Any]:
     header = files.read_json(path / "run.json")
     files.check_format(header, "run", FORMAT_VERSION, path)
     return dict(header)
+
+
+def read_outputs(path: Path) -> dict[str, np.ndarray]:
+    if not is_finished(path) or not (path / "outputs.npz").exists():
+        raise MegjaxError(f"{path} has no predictions: it is unfinished, or held no trials out.")
+    return files.read_arrays(path / "outputs.npz")
 
 
 def read_split(path: Path) -> Split:

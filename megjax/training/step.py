@@ -52,11 +52,23 @@ class Recipe:
     clip_norm: float | None = None
     precision: str = "float32"
     frozen: tuple[str, ...] = ()
+    keeps_statistics: bool = False
 
     @classmethod
-    def of(cls, model: nn.Module, train: TrainSettings, frozen: Sequence[str] = ()) -> Self:
+    def of(
+        cls,
+        model: nn.Module,
+        train: TrainSettings,
+        frozen: Sequence[str] = (),
+        keeps_statistics: bool = False,
+    ) -> Self:
         names = ("optimizer", "momentum", "l1", "l2", "clip_norm", "precision")
-        return cls(model, **{name: getattr(train, name) for name in names}, frozen=tuple(frozen))
+        return cls(
+            model,
+            **{name: getattr(train, name) for name in names},
+            frozen=tuple(frozen),
+            keeps_statistics=keeps_statistics,
+        )
 
     @property
     def transform(self) -> optax.GradientTransformation:
@@ -115,7 +127,12 @@ def _gradients(
 
     gradients, (updates, totals) = jax.grad(objective, has_aux=True)(recipe.trainable(variables))
     previous = {name: variables[name] for name in updates}
-    return gradients, variables | optax.tree.where(is_real.any(), updates, previous), totals
+    return (
+        gradients,
+        variables
+        | optax.tree.where(is_real.any() & (not recipe.keeps_statistics), updates, previous),
+        totals,
+    )
 
 
 def _step(recipe: Recipe, state: State, batch: Batch) -> State:
@@ -140,7 +157,8 @@ def _step(recipe: Recipe, state: State, batch: Batch) -> State:
     moved = optax.tree.add_scale(recipe.trainable(variables), -state.rate, updates)
     params = variables["params"] | moved
     if hasattr(recipe.model, "constrain"):
-        params = recipe.model.constrain(params)
+        limited = recipe.model.constrain(params)
+        params |= {name: limited[name] for name in moved}
     return state._replace(
         variables=variables | {"params": params},
         optimizer=optimizer,

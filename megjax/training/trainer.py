@@ -1,8 +1,9 @@
 """`train`: from a store and a config to a run on disk."""
 
-from collections.abc import Callable, Mapping
-from contextlib import closing, nullcontext
-from dataclasses import asdict
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +26,21 @@ from megjax.training.interrupts import saving_between_steps
 from megjax.training.loop import Fit, run_fits
 from megjax.training.plan import Outline, Plan, make_plan, outline
 from megjax.training.run import Run
+from megjax.training.writer import create_run, finish_run
 
 # These change how a run goes, and not what comes of it.
-_FREE_ON_RESUME = ("train.data ", "train.checkpoint_seconds ")
+FREE_ON_RESUME = ("train.data", "train.checkpoint_seconds")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run to train. `planner` is given the saved scaler where the run is resumed."""
+
+    path: Path
+    store: Store
+    outline: Outline
+    planner: Callable[[Outline, Scaler | None], Plan]
+    notes: dict[str, Any]
 
 
 def train(
@@ -65,72 +78,71 @@ def train(
     with recorded_warnings() as warned:
         outlined = outline(store, load_config(config, overrides), split, model)
     notes = {"own_model": model is not None, "warnings": warned}
-    train_to(path, store, outlined, make_plan, notes)
+    train_jobs([Job(path, store, outlined, make_plan, notes)])
     return runs.load_run(path, model)
 
 
-def train_to(
-    path: Path,
-    store: Store,
-    outlined: Outline,
-    planner: Callable[[Outline, Scaler | None], Plan],
-    notes: dict[str, Any],
+def train_jobs(
+    jobs: Sequence[Job], mesh: Mesh | None = None, stop: threading.Event | None = None
 ) -> None:
-    """Start the run at `path`, or go on with the one that is there."""
-    mesh = devices.make_mesh()
-    plan = open_run(path, store, outlined, planner, notes, mesh)
-    if plan is None:
-        return
-    lock = files.sole_writer(path) if devices.is_primary() else nullcontext()
-    with explaining_lost_peers(), lock:
-        devices.wait_for_all(mesh)
-        with closing(Checkpoints(path / "checkpoints")) as checkpoints:
-            fit = Fit(plan, mesh, checkpoints.latest_intact())
+    """Start these runs or go on with them. Several must be alike, and take their steps together."""
+    mesh = mesh or devices.make_mesh()
+    with explaining_lost_peers(), ExitStack() as locks:
+        plans = {job.path: plan for job in jobs if (plan := _open_run(job, mesh))}
+        for path in plans if devices.is_primary() else ():
+            locks.enter_context(files.sole_writer(path))
+        fits = _train(plans, mesh, stop) if plans else {}
+        for path, fit in fits.items():
+            if fit.schedule.history:
+                finish_run(path, fit.plan, fit.result(), asdict(fit.schedule), mesh)
+    for path, fit in fits.items():
+        if fit.schedule.diverged:
+            kept = f" The best epoch before it is saved in {path}." if fit.schedule.history else ""
+            if not kept and devices.is_primary():
+                files.remove(path)
+            raise MegjaxError(f"{fit.divergence()}{kept}")
 
-            def save() -> None:
+
+def _train(plans: dict[Path, Plan], mesh: Mesh, stop: threading.Event | None) -> dict[Path, Fit]:
+    with ExitStack() as stack:
+        fits, checkpoints = {}, {}
+        for path, plan in plans.items():
+            checkpoints[path] = stack.enter_context(closing(Checkpoints(path / "checkpoints")))
+            (has_saved,) = devices.in_any_process(mesh, (path / "checkpoints").exists())
+            fits[path] = Fit(plan, mesh, checkpoints[path].latest_intact() if has_saved else None)
+
+        def save() -> None:
+            for path, fit in fits.items():
                 if fit.check_finite():
-                    checkpoints.save(fit.step, fit.snapshot())
+                    checkpoints[path].save(fit.step, fit.snapshot())
 
-            with saving_between_steps(save, fit.settings.checkpoint_seconds, mesh) as after_step:
-                run_fits([fit], after_step)
-        close_run(path, fit)
+        seconds = min(fit.settings.checkpoint_seconds for fit in fits.values())
+        with saving_between_steps(save, seconds, mesh, stop) as after_step:
+            run_fits(list(fits.values()), after_step)
+    return fits
 
 
-def open_run(
-    path: Path,
-    store: Store,
-    outlined: Outline,
-    planner: Callable[[Outline, Scaler | None], Plan],
-    notes: dict[str, Any],
-    mesh: Mesh,
-) -> Plan | None:
+def _open_run(job: Job, mesh: Mesh) -> Plan | None:
     """Create the folder, or check that it holds this very run. None means that it is finished."""
-    exists, is_finished = devices.in_any_process(mesh, path.exists(), runs.is_finished(path))
+    exists, is_finished = devices.in_any_process(
+        mesh, job.path.exists(), runs.is_finished(job.path)
+    )
     if exists:
-        _check_same_run(path, store, outlined)
-        scaler = runs.read_scaler(path, outlined.config, store.layout)
-        return None if is_finished else planner(outlined, scaler)
-    files.new_path(path)
-    plan = planner(outlined, None)
-    devices.wait_for_all(mesh)
+        _check_same_run(job.path, job.store, job.outline)
+        scaler = runs.read_scaler(job.path, job.outline.config, job.outline.source.layout)
+        return None if is_finished else job.planner(job.outline, scaler)
+    with recorded_warnings() as warned:
+        plan = job.planner(job.outline, None)
     if devices.is_primary():
-        runs.create_run(path, plan, store, notes)
+        notes = job.notes | {"warnings": job.notes["warnings"] + warned}
+        create_run(files.new_path(job.path), plan, job.store, notes)
     return plan
-
-
-def close_run(path: Path, fit: Fit) -> None:
-    """Save a finished fit. If it diverged, its best epoch is kept all the same."""
-    if fit.schedule.history:
-        runs.finish_run(path, fit.plan, fit.result(), asdict(fit.schedule), fit.mesh)
-    if fit.schedule.diverged:
-        kept = f" The best epoch before it is saved in {path}." if fit.schedule.history else ""
-        raise MegjaxError(f"{fit.divergence()}{kept}")
 
 
 def _check_same_run(path: Path, store: Store, outlined: Outline) -> None:
     header = runs.read_header(path)
     changes = differences(header["config"], outlined.config.tables())
-    changes = [change for change in changes if not change.startswith(_FREE_ON_RESUME)]
+    changes = [change for change in changes if change.split()[0] not in FREE_ON_RESUME]
     origin = header["store"]
     if store.fingerprint() != origin["fingerprint"]:
         changes = [

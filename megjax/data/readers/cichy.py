@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from megjax.data.discover import natural_key
+from megjax.data.layout import with_rate
 from megjax.data.options import PrepareSettings
 from megjax.data.readers.arrays import list_variables
 from megjax.data.readers.base import Epoched
@@ -78,7 +79,4 @@ def _identify_sensors(trial: np.ndarray, sfreq: float) -> tuple[np.ndarray, mne.
         )
         return np.arange(_N_SENSORS), mne.create_info(_N_SENSORS, sfreq, "misc")
     order = np.arange(_N_SENSORS).reshape(-1, 3)[:, [*sorted(gradiometers), magnetometer]]
-    canonical = mne.channels.read_meg_canonical_info("neuromag").to_json_dict()
-    return order.ravel(), mne.Info.from_json_dict(
-        canonical | {"sfreq": sfreq, "lowpass": sfreq / 2}
-    )
+    return order.ravel(), with_rate(mne.channels.read_meg_canonical_info("neuromag"), sfreq)

@@ -1,0 +1,75 @@
+"""One importance map from the folds of a cross-validation."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from megjax.errors import MegjaxError, recorded_warnings
+from megjax.interpret.analysis import warn_at_chance
+from megjax.interpret.result import Importance
+from megjax.interpret.runs import importance
+from megjax.progress import progress_bar
+from megjax.training.run import load_run
+
+
+def importance_over_runs(paths: Sequence[Path], over: str, **options: Any) -> Importance:
+    """Each run is analysed on its own held-out trials, and chance is tested on all together."""
+    if options.get("kernels") is not None:
+        raise MegjaxError("Kernels differ between runs, so they cannot be pooled. Analyse one run.")
+    seed = options.pop("seed", 0)
+    results, predictions = [], []
+    with progress_bar("Permuting", len(paths)) as advance, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model scores at chance")
+        for i, path in enumerate(paths):
+            run = load_run(path)
+            results.append(importance(run, over, save=False, seed=seed * len(paths) + i, **options))
+            predictions.append(
+                run.predictions[run.predictions["set"] == results[-1].settings["on"]]
+            )
+            advance()
+    once = pd.concat(predictions).drop_duplicates("trial")
+    with recorded_warnings() as warned:
+        if len(once):
+            warn_at_chance(
+                *(once[name].astype(str).to_numpy() for name in ("label", "predicted", "subject"))
+            )
+    pooled = pool(results)
+    return replace(pooled, warnings=warned, settings=pooled.settings | {"seed": seed})
+
+
+def pool(results: Sequence[Importance]) -> Importance:
+    """Average maps of the same parts, each row weighted by its trials."""
+    subjects = list(dict.fromkeys(name for result in results for name in result.subjects))
+    classes = list(dict.fromkeys(name for result in results for name in result.classes))
+    first = results[0]
+    counts = np.zeros(1 + len(subjects) + len(classes))
+    means, variances, effects = np.zeros((3, len(counts), *first.values.shape))
+    for result in results:
+        own = [1 + subjects.index(name) for name in result.subjects]
+        rows = [0, *own, *(1 + len(subjects) + classes.index(name) for name in result.classes)]
+        weights = np.expand_dims(result.counts, tuple(range(1, means.ndim)))
+        counts[rows] += result.counts
+        means[rows] += weights * result.means
+        # Each run draws its own permutations, so their variances add.
+        variances[rows] += (weights * result.deviations) ** 2
+        effects[own] += weights[1 : 1 + len(own)] * result.effects
+    totals = np.expand_dims(counts, tuple(range(1, means.ndim)))
+    accuracy = np.average(
+        [r.settings["accuracy"] for r in results], weights=[r.counts[0] for r in results]
+    )
+    return replace(
+        first,
+        subjects=subjects,
+        classes=classes,
+        counts=counts,
+        means=means / totals,
+        deviations=np.sqrt(variances) / totals,
+        effects=(effects / totals)[1 : 1 + len(subjects)],
+        settings=first.settings
+        | {"accuracy": float(accuracy), "n_trials": int(counts[0]), "n_runs": len(results)},
+    )

@@ -1,0 +1,216 @@
+"""`write_report`: one self-contained page, built on `mne.Report`.
+
+MNE puts titles and captions into the page as they are, so all of a user's text is escaped here.
+"""
+
+from collections.abc import Iterable
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from megjax import files
+from megjax.data.store import Store
+from megjax.errors import MegjaxError
+from megjax.files import PathLike
+from megjax.interpret.result import Importance
+from megjax.interpret.runs import kept_results
+from megjax.plots.scores import draw_accuracies, draw_chance, draw_confusion, draw_history
+from megjax.plots.style import GUIDE, panels
+from megjax.report import methods
+from megjax.stats import wilson_interval
+from megjax.studies.outputs import study_figures
+from megjax.studies.overview import overview
+from megjax.studies.results import Study, load_study
+from megjax.summaries import as_html, store_text
+from megjax.training.run import Run, load_run
+
+_TITLES = {
+    "Embeddings": "Subject embeddings",
+    "KernelSpectra": "Kernel spectra",
+    "Patterns": "Activation patterns",
+    "SlidingScores": "Linear baseline",
+    "DomainShift": "Domain shift",
+}
+_OPTIMISTIC = "The validation set also chose the epoch, so its scores are optimistic."
+
+
+def write_report(
+    source: Run | Study | PathLike,
+    out: PathLike | None = None,
+    *,
+    store: Store | PathLike | None = None,
+) -> Path:
+    """Write the report of a run or a study, with every analysis that was kept with it.
+
+    Parameters
+    ----------
+    source : Run | Study | path
+    out : path | None
+        A new file. By default report.html in the folder, or the next free report-N.html.
+    store : Store | path | None
+        Where the store is, if it has moved. Without it the page has no figures of the data.
+    """
+    if not isinstance(source, Run | Study):
+        folder = files.absolute(source)
+        source = load_study(folder) if (folder / "study.json").exists() else load_run(folder)
+    path = files.new_path(out or files.next_free(source.path / "report.html"))
+    run = source if isinstance(source, Run) else load_run(source.runs["path"].iloc[0])
+    found = run.find_store() if store is None else run.own_store(store)
+    results = kept_results(source.path)
+
+    page = _Page(f"megjax: {source.path.name}")
+    warned = [
+        *source.header["warnings"],
+        *(text for r in results for text in getattr(r, "warnings", ())),
+    ]
+    if found is None:
+        warned.append("The store has moved or changed, so the data is not shown.")
+    page.text("Warnings", "Warnings", list(dict.fromkeys(warned)) or ["None."])
+    if found is not None:
+        _add_data(page, found)
+    paragraphs = _add_run(page, run) if isinstance(source, Run) else _add_study(page, source)
+    for result in results:
+        _add_result(page, result)
+    page.text(
+        "Methods",
+        "Methods",
+        [methods.describe_data(run), *paragraphs, methods.describe_versions(run)],
+    )
+    page.save(path)
+    return path
+
+
+class _Page:
+    def __init__(self, title: str) -> None:
+        self._report = mne.Report(title=escape(title), image_format="png", verbose="error")
+
+    def html(self, section: str, title: str, html: str) -> None:
+        self._report.add_html(
+            html, title, section=None if section == title else section, tags=(section.lower(),)
+        )
+
+    def text(self, section: str, title: str, paragraphs: Iterable[str]) -> None:
+        self.html(section, title, "".join(f"<p>{escape(text)}</p>" for text in paragraphs))
+
+    def table(self, section: str, title: str, table: pd.DataFrame, note: str = "") -> None:
+        options: Any = {
+            "index": False,
+            "border": 0,
+            "justify": "left",
+            "na_rep": "",
+            "classes": "table table-sm",
+        }
+        cells = table.to_html(
+            float_format=lambda x: f"{x:.1e}" if 0 < abs(x) < 1e-3 else f"{x:.3f}", **options
+        )
+        self.html(
+            section, title, f'<p>{escape(note)}</p><div class="table-responsive">{cells}</div>'
+        )
+
+    def figure(self, section: str, title: str, figure: Figure, caption: str = "") -> None:
+        self._report.add_figure(
+            figure, title, caption=escape(caption), section=section, tags=(section.lower(),)
+        )
+        plt.close(figure)
+
+    def save(self, path: Path) -> None:
+        # MNE chooses its format by the ending, and would pickle for another.
+        if path.suffix != ".html":
+            raise MegjaxError(f"The report's name must end in .html, not {path.name!r}.")
+        with files.atomic(path) as scratch:
+            self._report.save(scratch, open_browser=False, verbose="error")
+
+
+def _add_data(page: _Page, store: Store) -> None:
+    page.html("Data", "Summary", as_html(store_text(store.describe())))
+    data = overview(store)
+    note = f"Means of up to 300 trials, for {len(data.classes)} of {len(store.classes)} classes."
+    page.figure("Data", "Evoked fields", data.plot_evoked(), note)
+    if data.bands:
+        page.figure("Data", "Band powers", data.plot_band_powers(), note)
+
+
+def _add_run(page: _Page, run: Run) -> list[str]:
+    with panels(1, 2, (4, 2.8)) as (figure, [axes]):
+        draw_history(axes, run.history, "C0", " ")
+        for ax in axes:
+            ax.axvline(run.best_epoch, **GUIDE)
+        axes[0].legend()
+    page.figure(
+        "Training", "Learning curves", figure, f"The weights are those of epoch {run.best_epoch}."
+    )
+    paragraphs = [methods.describe_split(run), methods.describe_training(run)]
+    if not run.metrics:
+        return paragraphs
+    table = pd.DataFrame([{"set": name, **scores} for name, scores in run.metrics.items()])
+    if run.is_classifier:
+        table[["low", "high"]] = table["accuracy_interval"].tolist()
+    columns = (
+        "set",
+        "n_trials",
+        "accuracy",
+        "low",
+        "high",
+        "majority_rate",
+        "balanced_accuracy",
+        "auc",
+        "loss",
+    )
+    note = f"low and high are Wilson's 95% interval. {_OPTIMISTIC * ('validation' in run.metrics)}"
+    page.table("Scores", "Overall", table.filter(columns), note)
+    for i, (name, scores) in enumerate(run.metrics.items() if run.is_classifier else (), 1):
+        subjects = pd.DataFrame.from_dict(scores["per_subject"], orient="index").reset_index(
+            names="subject"
+        )
+        intervals = wilson_interval(
+            np.round(subjects["accuracy"] * subjects["n_trials"]), subjects["n_trials"]
+        )
+        with panels(1, 2, (4.6, 3.5)) as (figure, [axes]):
+            draw_accuracies(axes[0], list(subjects["subject"]), subjects["accuracy"], intervals)
+            draw_chance(axes[0], scores["majority_rate"])
+            axes[0].set(xlabel="Subject", title=f"The {name} set", ylim=(0, 1.02))
+            axes[0].legend(loc="lower right")
+            draw_confusion(axes[1], np.array(scores["confusion"]), scores["classes"])
+        suffix = f" ({i})" * (len(run.metrics) > 1)
+        page.figure("Scores", f"Subjects and confusion{suffix}", figure)
+        page.table("Scores", f"By subject{suffix}", subjects, f"The {name} set.")
+    return paragraphs
+
+
+def _add_study(page: _Page, study: Study) -> list[str]:
+    note = "low and high are Wilson's 95% interval over trials, and the subject columns Student's over subjects."
+    is_optimistic = any(name.endswith("validation") for name in study.comparisons)
+    page.table("Scores", "Overall", study.summary, f"{note} {_OPTIMISTIC * is_optimistic}")
+    if len(study.pairs):
+        note = (
+            "Each model minus the other, with a 95% bootstrap interval and Holm-corrected p-values."
+        )
+        page.table("Scores", "Model comparisons", study.pairs, note)
+    page.table("Scores", "By subject", study.by_subject)
+    for name, figure in study_figures(study):
+        page.figure(
+            "Training" if name == "training" else "Scores",
+            name.replace("-", " ").capitalize(),
+            figure,
+        )
+    firsts = study.runs.drop_duplicates("model")
+    trained = [
+        methods.describe_training(load_run(run.path), f"The model {run.model}")
+        for run in firsts.itertuples()
+    ]
+    return [methods.describe_protocol(study.header), *trained]
+
+
+def _add_result(page: _Page, result: Any) -> None:
+    if not isinstance(result, Importance):
+        page.figure("Analyses", _TITLES[type(result).__name__], result.plot())
+        return
+    title = f"{'Kernels over' if 'kernel' in result.axes else 'Over'} {result.over.replace('_', ' and ')}"
+    model = f"{result.settings['model']}: " if "model" in result.settings else ""
+    page.figure("Importance", title, result.plot(), model + methods.describe_importance(result))

@@ -1,0 +1,149 @@
+"""The config of a study: a protocol, and the models that it compares."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
+
+from megjax.data.splits import Selection, SplitSettings, Unit
+from megjax.errors import MegjaxError, check_choice
+from megjax.settings import Settings, merge, override, read_config
+from megjax.training.config import Config, ConfigLike
+
+_TABLES = ("model", "split", "scale", "train")
+
+
+def _count_or_list(value: Any) -> Any:
+    return list(range(value)) if isinstance(value, int) else value
+
+
+def _names_or_tables(value: Any) -> Any:
+    return {name: {"config": name} for name in value} if isinstance(value, list | tuple) else value
+
+
+class StudySettings(Settings):
+    """The `study` table."""
+
+    protocol: Literal["kfold", "loso", "split", "new-subject"] = "kfold"
+    folds: Annotated[int, Field(ge=2)] = 5
+    by: Unit = "trial"
+    groups: str = "subject"
+    level: Literal["group", "subject"] = "group"
+    seeds: Annotated[list[NonNegativeInt], BeforeValidator(_count_or_list), Field(min_length=1)] = (
+        Field([0])
+    )
+    select: Literal["all", "best"] = "all"
+    fractions: Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)] = Field(
+        [i / 10 for i in range(1, 11)]
+    )
+    subsets: dict[str, Selection] = Field(default_factory=dict)
+    analyses: list[Literal["overview", "sliding", "generalization", "domain-shift"]] = Field(
+        default_factory=list
+    )
+    vectorize: PositiveInt | None = None
+    models: Annotated[dict[str, dict[str, Any]], BeforeValidator(_names_or_tables)] = Field(
+        default_factory=dict
+    )
+
+
+class VariantSettings(Settings):
+    """One table under `study.models`."""
+
+    config: str | None = None
+    level: Literal["group", "subject"] | None = None
+    finetune: str | None = None
+    weights: Literal["all", "embedding"] = "all"
+    embedding: Literal["mean", "fresh"] = "mean"
+    encoder_from: str | None = None
+    model: dict[str, Any] = Field(default_factory=dict)
+    scale: dict[str, Any] = Field(default_factory=dict)
+    train: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str
+    config: Config
+    per_subject: bool
+    settings: VariantSettings
+
+    @property
+    def needs(self) -> str | None:
+        """The variant whose runs this one starts from."""
+        return self.settings.finetune or self.settings.encoder_from
+
+
+@dataclass(frozen=True)
+class StudyConfig:
+    study: StudySettings
+    split: SplitSettings
+    variants: dict[str, Variant]
+
+    def tables(self) -> dict[str, Any]:
+        """Every setting, resolved, as a config that gives the same study."""
+        models = {
+            name: variant.settings.model_dump(exclude_none=True, exclude={"config"})
+            | {
+                table: values
+                for table, values in variant.config.tables().items()
+                if table != "split"
+            }
+            for name, variant in self.variants.items()
+        }
+        study = self.study.model_dump(mode="json", exclude_none=True) | {"models": models}
+        return {"study": study, "split": self.split.model_dump(mode="json", exclude_none=True)}
+
+
+def load_study_config(
+    config: ConfigLike | Sequence[str], overrides: Mapping[str, Any] | None
+) -> StudyConfig:
+    """Later settings win: a model's `config`, the shared tables, its own tables, the overrides."""
+    is_names = isinstance(config, list | tuple)
+    tables = {"study": {"models": config}} if is_names else read_config(config)  # type: ignore[arg-type]
+    own = {
+        key: value
+        for key, value in (overrides or {}).items()
+        if key.startswith(("study.", "split."))
+    }
+    forced = {key: value for key, value in (overrides or {}).items() if key not in own}
+    tables = override(tables, own)
+    for table in [*tables, *(key.partition(".")[0] for key in forced)]:
+        check_choice("table", table, ("study", *_TABLES))
+    study = StudySettings.parse(tables.pop("study", {}), "study")
+    split = Config.parse({"split": tables.get("split", {})}).split
+    name = override(tables, forced).get("model", {}).get("name")
+    if not study.models and name is None:
+        raise MegjaxError('A study needs models, as in study.models = ["lfcnn", "wavenet"].')
+
+    variants: dict[str, Variant] = {}
+    for name, table in (study.models or {name: {}}).items():
+        if not re.fullmatch(r"\w[\w.+-]*", name):
+            raise MegjaxError(
+                f"The model name {name!r} names a folder. Use letters, digits and dashes."
+            )
+        settings = VariantSettings.parse(table, f"study.models.{name}")
+        for needed in filter(None, (settings.finetune, settings.encoder_from)):
+            check_choice(f"earlier model for {name} to start from", needed, list(variants))
+        base = merge(read_config(settings.config) if settings.config else {}, tables)
+        if settings.finetune:
+            base = variants[settings.finetune].config.tables()
+        merged = override(merge(base, settings.model_dump(include=set(_TABLES))), forced)
+        level = "subject" if settings.finetune else settings.level or study.level
+        resolved = Config.parse(merged | {"split": split.model_dump()})
+        variants[name] = Variant(name, resolved, level == "subject", settings)
+        if settings.finetune:
+            _check_finetuning(variants[name], variants[settings.finetune])
+    return StudyConfig(study, split, variants)
+
+
+def _check_finetuning(variant: Variant, parent: Variant) -> None:
+    if (variant.config.model, variant.config.scale) != (parent.config.model, parent.config.scale):
+        raise MegjaxError(
+            f"{variant.name} fine-tunes {parent.name}, so it can change only `train`."
+        )
+    if parent.per_subject:
+        raise MegjaxError(
+            f"{variant.name} must fine-tune a group model, which {parent.name} is not."
+        )

@@ -1,0 +1,142 @@
+"""Protocols as lists of folds. Every model of a study gets the same ones."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import KFold, StratifiedKFold
+
+from megjax.data.splits import Split, SplitSettings, check_split, has_overlap, make_split, select
+from megjax.errors import MegjaxError, check_choice, listing
+from megjax.studies.config import StudySettings
+
+
+@dataclass(frozen=True)
+class Fold:
+    """`lessons` are a new subject's growing training sets, by their share of its trials."""
+
+    name: str
+    subset: str
+    split: Split
+    lessons: dict[float, np.ndarray] | None = None
+
+
+def make_folds(
+    trials: pd.DataFrame, study: StudySettings, split: SplitSettings, splitter: Any
+) -> list[Fold]:
+    is_plain = study.protocol == "split" and splitter is None
+    if not is_plain and (split.test or split.column or split.development):
+        raise MegjaxError(
+            'Cross-validation makes its own test sets. To use split.test, set study.protocol = "split".'
+        )
+    folds = []
+    for i, (subset, selection) in enumerate((study.subsets or {"": {}}).items(), 1):
+        settings = split.model_copy(update={"only": split.only | selection})
+        prefix = f"subset{i}-" if study.subsets else ""
+        if is_plain:
+            folds.append(Fold(f"{prefix}fold1", subset, make_split(trials, settings)))
+            continue
+        chosen = trials[select(trials, settings.only)]
+        for j, (rest, test) in enumerate(_outer(chosen, study, settings, splitter), 1):
+            # Early stopping takes its trials from the fold's training part.
+            inner = make_split(trials, settings, within=rest)
+            lessons = None
+            if study.protocol == "new-subject" and splitter is None:
+                test, lessons = _new_subject(trials, test, study, settings)
+            folds.append(
+                Fold(
+                    f"{prefix}fold{j}", subset, check_split(trials, inner | {"test": test}), lessons
+                )
+            )
+    return folds
+
+
+def _outer(
+    trials: pd.DataFrame, study: StudySettings, split: SplitSettings, splitter: Any
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    rows = trials.index.to_numpy()
+    if splitter is not None:
+        check_choice("column in study.groups", study.groups, list(trials.columns))
+        columns = ["subject", "session"] if study.groups == "session" else [study.groups]
+        groups = trials.groupby(columns, sort=False).ngroup().to_numpy()
+        wants_groups = "Group" in type(splitter).__name__ or not type(
+            splitter
+        ).__module__.startswith("sklearn")
+        try:
+            parts = list(
+                splitter.split(
+                    rows[:, None],
+                    trials["label"].astype(str).to_numpy(),
+                    groups if wants_groups else None,
+                )
+            )
+        except ValueError as error:
+            raise MegjaxError(
+                f"{type(splitter).__name__} cannot split these trials: {error}"
+            ) from error
+        yield from ((rows[rest], rows[test]) for rest, test in parts)
+        return
+    if study.protocol == "kfold":
+        number = fold_numbers(trials, study.folds, study.by, split.seed if split.shuffle else None)
+    else:
+        number, subjects = pd.factorize(trials["subject"])
+        if len(subjects) < 2:
+            raise MegjaxError("Leaving a subject out needs two subjects or more.")
+    yield from ((rows[number != k], rows[number == k]) for k in range(number.max() + 1))
+
+
+def fold_numbers(trials: pd.DataFrame, n_folds: int, by: str, seed: int | None) -> np.ndarray:
+    """The fold that tests each trial. Trials and recordings are dealt within each subject."""
+    if by == "trial" and has_overlap(trials):
+        seed = None  # Scattered windows would overlap nearly all the others.
+    shuffling = {"n_splits": n_folds, "shuffle": seed is not None, "random_state": seed}
+    numbers = np.empty(len(trials), int)
+    parts = (
+        {"": np.arange(len(trials))}
+        if by == "subject"
+        else trials.groupby("subject", sort=False).indices
+    )
+    for subject, own in parts.items():
+        labels = trials["label"].iloc[own].astype(str)
+        if by == "trial":
+            units, counts = np.arange(len(own)), labels.value_counts()
+            if counts.min() < n_folds:
+                raise MegjaxError(
+                    f"Subject {subject!r} has {counts.min()} trials of class "
+                    f"{listing([counts.idxmin()])}, which is fewer than the {n_folds} folds."
+                )
+        else:
+            units = pd.factorize(trials["subject" if by == "subject" else "session"].iloc[own])[0]
+            if units.max() + 1 < n_folds:
+                whose = f"Subject {subject!r} has" if subject else "There are"
+                raise MegjaxError(
+                    f"{whose} {units.max() + 1} {by}s, which is fewer than the {n_folds} folds."
+                )
+        classes = labels.groupby(units)
+        firsts = classes.first()
+        can_stratify = (classes.nunique() == 1).all() and firsts.value_counts().min() >= n_folds
+        dealer = (StratifiedKFold if can_stratify else KFold)(**shuffling)
+        for k, (_, tested) in enumerate(dealer.split(firsts, firsts)):
+            numbers[own[np.isin(units, tested)]] = k
+    return numbers
+
+
+def _new_subject(
+    trials: pd.DataFrame, rows: np.ndarray, study: StudySettings, split: SplitSettings
+) -> tuple[np.ndarray, dict[float, np.ndarray]]:
+    """The subject's test trials, and nested, stratified shares of its other trials."""
+    own = make_split(
+        trials,
+        split.model_copy(update={"by": "trial", "validation": split.validation or 0.2}),
+        within=rows,
+    )
+    shuffled = trials.loc[np.random.default_rng(split.seed).permutation(own["train"])]
+    by_class = shuffled.groupby("label", sort=False)["label"]
+    rank, size = by_class.cumcount(), by_class.transform("size")
+    lessons = {
+        f: np.sort(shuffled.index[rank < np.maximum(1, np.round(f * size))])
+        for f in study.fractions
+    }
+    return own["validation"], lessons

@@ -1,0 +1,78 @@
+"""A study's tables and figures."""
+
+import re
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from megjax import files
+from megjax.data.splits import select
+from megjax.data.store import Store
+from megjax.studies import figures
+from megjax.studies.overview import overview
+from megjax.studies.results import Study
+from megjax.studies.shift import domain_shift
+from megjax.studies.sliding import sliding_decoder
+from megjax.training.run import load_run
+
+
+def write_results(study: Study, store: Store) -> None:
+    """These all follow from the runs, so writing them again changes nothing."""
+    tables = {"summary": study.summary, "pairs": study.pairs, "subjects": study.by_subject}
+    for name, table in tables.items():
+        if len(table):
+            write_table(study.path / name, table)
+    for name, figure in study_figures(study):
+        files.write_figure(study.path / "figures" / f"{name}.png", figure)
+    for name in study.header["config"]["study"]["analyses"]:
+        _write_analysis(name, study, store)
+
+
+def study_figures(study: Study) -> Iterator[tuple[str, Figure]]:
+    if study.outcomes["fraction"].notna().any():
+        yield "new-subject", figures.plot_learning_curve(study)
+    else:
+        for i, comparison in enumerate(study.comparisons.values(), 1):
+            yield "accuracy" if len(study.comparisons) == 1 else f"accuracy-{i}", comparison.plot()
+    yield "confusion", figures.plot_confusions(study)
+    yield "training", figures.plot_histories(study)
+
+
+def _write_analysis(name: str, study: Study, store: Store) -> None:
+    if name == "overview":
+        data = overview(store)
+        files.write_figure(study.path / "figures" / "evoked.png", data.plot_evoked())
+        files.write_figure(study.path / "figures" / "band-powers.png", data.plot_band_powers())
+        return
+    saved = study.path / "importance" / f"{name}.npz"
+    if saved.exists():
+        return
+    if name == "domain-shift":
+        result = domain_shift(load_run(study.runs["path"].iloc[0]), store=store)
+        write_table(study.path / name, result.distances())
+    else:
+        config = study.header["config"]
+        rows = store.trials.index[select(store.trials, config["split"]["only"])].to_numpy()
+        result = sliding_decoder(
+            store, trials=rows, n_folds=config["study"]["folds"], generalize=name != "sliding"
+        )  # type: ignore[assignment]
+        files.write_csv(study.path / f"{name}.csv", result.to_frame())
+    files.write_figure(study.path / "figures" / f"{name}.png", result.plot())
+    result.save(saved)
+
+
+def write_table(stem: Path, table: pd.DataFrame) -> None:
+    files.write_csv(stem.with_suffix(".csv"), table)
+    shown = table.map(_markdown_cell).rename(columns=_markdown_cell)
+    files.write_text(
+        stem.with_suffix(".md"), shown.to_markdown(index=False, disable_numparse=True) + "\n"
+    )
+
+
+def _markdown_cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:.1e}" if 0 < abs(value) < 1e-3 else f"{value:.3f}"
+    return re.sub(r"([|\\`*\[\]])", r"\\\1", escape(" ".join(str(value).split())))

@@ -1,0 +1,218 @@
+"""`study`: planning every run, and training those that are not yet finished."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+import tomli_w
+
+from megjax import files
+from megjax.data.conform import View
+from megjax.data.scaling import Scaler
+from megjax.data.splits import Split
+from megjax.data.store import Store, TrialSource, open_store
+from megjax.errors import MegjaxError, recorded_warnings
+from megjax.files import PathLike
+from megjax.settings import differences
+from megjax.studies.config import StudyConfig, Variant, load_study_config
+from megjax.studies.folds import Fold, make_folds
+from megjax.studies.outputs import write_results
+from megjax.studies.results import FORMAT_VERSION, Study, load_study, read_study_header
+from megjax.studies.scheduling import train_stages
+from megjax.training.config import ConfigLike
+from megjax.training.finetuning import check_tuning, plan_tuning, restrict
+from megjax.training.plan import Outline, Plan, make_plan, outline
+from megjax.training.run import is_finished, load_run
+from megjax.training.trainer import FREE_ON_RESUME, Job
+
+_IN_MEMORY_SHARE = 0.15
+
+
+def study(
+    store: Store | PathLike,
+    config: ConfigLike | Sequence[str],
+    out: PathLike,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    *,
+    splitter: Any = None,
+) -> Study:
+    """Train and compare models over folds, seeds and subjects.
+
+    Parameters
+    ----------
+    store : Store | path
+    config : str | path | dict | list of str
+        A study's config. One model's config, or a list of their names, gets 5 folds.
+    out : path
+        A new folder, for the runs, tables and figures.
+    overrides : dict | None
+        Values by dotted key. Those outside `study` apply to every model.
+    resume : bool
+        Go on with the study in `out`. Finished runs are not repeated.
+    splitter : scikit-learn splitter | None
+        In place of the protocol. Its groups are the column that ``study.groups`` names.
+    """
+    if jax.process_count() > 1:
+        raise MegjaxError(
+            "A study runs on one host, and spreads its runs over that host's devices."
+        )
+    store, resolved = open_store(store), load_study_config(config, overrides)
+    path = files.absolute(out) if resume else files.new_path(out)
+    folds = make_folds(store.trials, resolved.study, resolved.split, splitter)
+    with recorded_warnings() as warned:
+        members = list(_plan_runs(path, store, resolved, folds))
+    header = {
+        "format": "megjax-study",
+        "version": FORMAT_VERSION,
+        "config": resolved.tables(),
+        "splitter": None if splitter is None else repr(splitter),
+        "store": {"path": str(store.path), "fingerprint": store.fingerprint()},
+        "folds": files.digest([(fold.split, fold.lessons) for fold in folds]),
+        "warnings": warned,
+        "runs": [member.entry for member in members],
+    }
+    _open_folder(path, header)
+    with files.sole_writer(path):
+        pending = [member for member in members if not is_finished(member.job.path)]
+        stages = [[m.job for m in pending if m.stage == i] for i in range(len(resolved.variants))]
+        train_stages(stages, resolved.study.vectorize)
+        write_results(load_study(path), store)
+    return load_study(path)
+
+
+@dataclass(frozen=True)
+class _Member:
+    """A run of the study. It can start once the stages before its own are done."""
+
+    job: Job
+    stage: int
+    entry: dict[str, Any]
+
+
+def _plan_runs(
+    path: Path, store: Store, config: StudyConfig, folds: list[Fold]
+) -> Iterator[_Member]:
+    """Outline every run, so that a fault in any shows before the first is trained."""
+    source = _in_memory_if_small(store)
+    stages: dict[str | None, int] = {None: -1}
+    for variant in config.variants.values():
+        stages[variant.name] = stages[variant.needs] + 1
+        for fold in folds:
+            for part, subject, fraction, split in _parts(store, variant, fold):
+                for seed in dict.fromkeys(config.study.seeds):
+                    folder = Path("runs", variant.name, f"{fold.name}{part}", f"seed{seed}")
+                    needed = variant.needs and config.variants[variant.needs]
+                    own_part = part if needed and needed.per_subject else ""
+                    parent = (
+                        path
+                        / "runs"
+                        / str(variant.needs)
+                        / f"{fold.name}{own_part}"
+                        / f"seed{seed}"
+                    )
+                    try:
+                        job = _make_job(path / folder, store, source, variant, split, seed, parent)
+                    except MegjaxError as error:
+                        whose = f", subject {subject!r}" if subject else ""
+                        raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
+                    entry = {
+                        "path": folder.as_posix(),
+                        "model": variant.name,
+                        "subset": fold.subset,
+                        "fold": fold.name,
+                    }
+                    entry |= {"subject": subject, "fraction": fraction, "seed": seed}
+                    yield _Member(job, stages[variant.name], entry)
+
+
+def _in_memory_if_small(store: Store) -> TrialSource:
+    size = 4 * len(store) * math.prod(store.layout.shape)
+    if size > _IN_MEMORY_SHARE * psutil.virtual_memory().available:
+        return store
+    return View.of(store.layout, store.trials, store.read(np.arange(len(store))))
+
+
+def _parts(
+    store: Store, variant: Variant, fold: Fold
+) -> Iterator[tuple[str, str | None, float | None, Split]]:
+    """A fold's runs for one variant: a suffix, the subject, its share of trials, and the split."""
+    subjects = store.trials["subject"]
+    if not variant.per_subject:
+        yield "", None, 0.0 if fold.lessons else None, fold.split
+    elif fold.lessons:
+        for fraction, rows in fold.lessons.items():
+            yield (
+                f"-{fraction:g}",
+                subjects[rows[0]],
+                fraction,
+                {"train": rows, "test": fold.split["test"]},
+            )
+    else:
+        for subject in subjects[np.sort(np.concatenate(list(fold.split.values())))].unique():
+            split = restrict(fold.split, np.flatnonzero(subjects == subject))
+            if not len(split["train"]):
+                raise MegjaxError(
+                    f"{variant.name} is trained for each subject, but subject {subject!r} is held "
+                    'out whole. Use study.protocol = "new-subject", or a group model.'
+                )
+            yield f"-subject{store.subjects.index(subject) + 1}", subject, None, split
+
+
+def _make_job(
+    path: Path,
+    store: Store,
+    source: TrialSource,
+    variant: Variant,
+    split: Split,
+    seed: int,
+    parent: Path,
+) -> Job:
+    config, settings = variant.config, variant.settings
+    config = config.model_copy(update={"train": config.train.model_copy(update={"seed": seed})})
+    if settings.encoder_from:
+        config = config.model_copy(update={"model": config.model | {"encoder_run": str(parent)}})
+    with recorded_warnings() as warned:
+        outlined = outline(source, config, split)
+    notes: dict[str, Any] = {"own_model": False, "warnings": warned}
+    if not settings.finetune:
+        return Job(path, store, outlined, make_plan, notes)
+    check_tuning(outlined.model, settings.weights, settings.embedding)
+    notes["finetuned"] = {
+        "from": str(parent),
+        "weights": settings.weights,
+        "embedding": settings.embedding,
+    }
+
+    def planner(outlined: Outline, scaler: Scaler | None) -> Plan:
+        return plan_tuning(load_run(parent), settings.weights, settings.embedding, outlined, scaler)
+
+    return Job(path, store, outlined, planner, notes)
+
+
+def _open_folder(path: Path, header: dict[str, Any]) -> None:
+    if not path.exists():
+        with files.atomic(files.new_path(path)) as scratch:
+            files.write_json(scratch / "study.json", header)
+            files.write_text(scratch / "config.toml", tomli_w.dumps(header["config"]))
+        return
+    saved = read_study_header(path)
+    changes = differences(saved["config"], header["config"])
+    changes = [
+        change
+        for change in changes
+        if not change.split()[0].endswith(("vectorize", *FREE_ON_RESUME))
+    ]
+    if saved["store"]["fingerprint"] != header["store"]["fingerprint"]:
+        changes = [f"the store holds other data than {saved['store']['path']} did"]
+    if not changes and saved["folds"] != header["folds"]:
+        changes = ["the folds hold other trials"]
+    if changes:
+        raise MegjaxError(
+            f"Cannot resume {path}: {'; '.join(changes)}. Undo that, or use a new folder."
+        )

@@ -1,0 +1,146 @@
+"""Permutation importance, beside a PyTorch loop of one forward pass a part, and beside captum."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from captum.attr import FeaturePermutation
+from torch.nn import functional as F
+
+from bench.pairs import SIZES, Pair
+from bench.timing import DEVICE, Contender, check_same, race, timed
+from megjax.interpret import Importance, permutation_importance
+from megjax.interpret.kernels import choose_kernels
+from megjax.interpret.shuffles import other_trials
+
+# Parts that the baselines are timed on. Each part costs them the same, so the time is scaled.
+_TIMED_PARTS = 2
+# Models whose forward pass is so slow that they get a few trials and a few parts.
+_SLOW = (
+    "timeconv",
+    "resnet18",
+    "googlenet",
+    "asrcnet",
+    "cnn2d",
+    "lstm",
+    "bilstm",
+    "cnn",
+    "cnn-attention",
+    "cnn-multihead",
+    "feature-mlp",
+)
+
+
+def _request(name: str, over: str, n_channels: int, n_times: int) -> dict[str, Any]:
+    """For the WaveNet its paper's: 100 ms and 5 Hz at 250 Hz, triplets and sets of four of them."""
+    channels = np.arange(n_channels)
+    if name in _SLOW:
+        groups, sliding = (
+            np.array_split(channels, 8),
+            {"window": n_times // 8, "step": n_times // 8},
+        )
+    elif name == "wavenet":
+        size = 3 if over == "sensors" else 12
+        groups = [(start + np.arange(size)) % n_channels for start in channels[::3]]
+        sliding = {"window": 5 if over == "frequency" else 26, "step": 13 if "_" in over else 1}
+    else:
+        groups, sliding = list(channels.reshape(-1, 2)), {"window": 12, "step": 1}
+    return ({"groups": groups} if "sensors" in over else {}) | (
+        {} if over == "sensors" else sliding
+    )
+
+
+def _perturber(pair: Pair, result: Importance) -> Callable[[int], torch.Tensor]:
+    """Gives the input with one part replaced, from the same donors as megjax drew."""
+    x = pair.inputs()[0]
+    other = x[other_trials(pair.subject, np.random.default_rng([0, 0]))]
+    is_spectral = result.domain == "frequency"
+    base, donor = (torch.fft.rfft(x), torch.fft.rfft(other)) if is_spectral else (x, other)
+    spans = (
+        np.round(np.array(result.limits) * (x.shape[2] if is_spectral else 1)).astype(int).tolist()
+    )
+    spans, groups = spans or [[0, x.shape[2]]], result.members or [slice(None)]
+
+    def perturb(part: int) -> torch.Tensor:
+        group, (first, last) = groups[part // len(spans)], spans[part % len(spans)]
+        changed = base.clone()
+        changed[:, group, first : last + 1] = donor[:, group, first : last + 1]
+        return torch.fft.irfft(changed, x.shape[2]) if is_spectral else changed
+
+    return perturb
+
+
+def importance(name: str, over: str, n_trials: int | None = None) -> dict[str, Any]:
+    pair = Pair.make(name, n_trials or (min(16, SIZES[name][0]) if name in _SLOW else None))
+    request = _request(name, over, *pair.x.shape[1:])
+
+    def ours(**options: Any) -> Importance:
+        arguments = pair.model, pair.variables, pair.x, pair.y
+        return permutation_importance(
+            *arguments, subject=pair.subject, over=over, n_permutations=1, **request, **options
+        )
+
+    result, first_call = timed(ours)
+    (x, *subject), labels = pair.inputs(), pair.labels()
+    perturb, n_parts = _perturber(pair, result), result.values.size
+    some = np.argsort(np.abs(result.values.ravel()))[-_TIMED_PARTS:]
+
+    def loss(trials: torch.Tensor) -> torch.Tensor:
+        return F.cross_entropy(pair.twin(trials, *subject).double(), labels)
+
+    @torch.inference_mode()
+    def loop() -> torch.Tensor:
+        return torch.stack([loss(perturb(part)) for part in some]) - loss(x)
+
+    # An untrained model's loss can move by less than float32 resolves, so that much is let pass.
+    floor = 1e-4 * np.log(SIZES[name][3])
+    error = check_same([*result.values.ravel()[some], floor], [*loop().tolist(), floor], 2e-2)
+    scale = (n_parts + 1) / (_TIMED_PARTS + 1)
+    contenders = {"megjax": Contender(ours), "PyTorch": Contender(loop, scale)}
+    if over in ("time", "sensors"):
+        axis = 1 if over == "sensors" else 2
+        ids = torch.arange(x.shape[axis], device=DEVICE) * _TIMED_PARTS // x.shape[axis]
+        mask = (ids[None, :, None] if axis == 1 else ids[None, None]).expand(1, *x.shape[1:])
+        contenders["captum"] = Contender(
+            lambda: FeaturePermutation(loss).attribute(x, feature_mask=mask), scale
+        )
+    if name == "wavenet" and over in ("time", "sensors"):
+        contenders["megjax, bfloat16"] = Contender(lambda: ours(precision="bfloat16"))
+    times = race(contenders)
+    times["megjax"]["first_call"] = first_call
+    return {"size": f"{pair.size()}, {n_parts} parts", "error": error, "contenders": times}
+
+
+def kernel_importance(n_trials: int = 4) -> dict[str, Any]:
+    """Five kernels of each of six layers, over ten windows."""
+    pair = Pair.make("wavenet", n_trials)
+    kernels = choose_kernels(pair.model, pair.variables, 5, seed=0)
+
+    def ours() -> Importance:
+        arguments = pair.model, pair.variables, pair.x, pair.y
+        return permutation_importance(
+            *arguments, subject=pair.subject, window=26, step=25, kernels=kernels, n_permutations=1
+        )
+
+    result, first_call = timed(ours)
+    (x, subject), perturb = pair.inputs(), _perturber(pair, result)
+
+    @torch.inference_mode()
+    def loop() -> torch.Tensor:
+        clean, changed = (
+            [
+                pair.twin.kernel_output(trials, subject, depth, *k)
+                for depth, layer in enumerate(kernels)
+                for k in layer
+            ]
+            for trials in (x, perturb(0))
+        )
+        return torch.stack(
+            [(a - b).norm(dim=1).mean() for a, b in zip(clean, changed, strict=True)]
+        )
+
+    error, n_parts = check_same(result.values[:, 0], loop()), result.values.shape[1]
+    times = race({"megjax": Contender(ours), "PyTorch": Contender(loop, (n_parts + 1) / 2)})
+    times["megjax"]["first_call"] = first_call
+    return {"size": f"{pair.size()}, {n_parts} parts", "error": error, "contenders": times}
