@@ -27,6 +27,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 def run_case(name: str, with_compile: bool) -> dict[str, Any]:
     import jax
     import torch
+
     from bench.cases import all_cases
     from bench.timing import DEVICE
 

@@ -1,13 +1,20 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
+
+# Tests spend their time compiling tiny programs, so LLVM is told not to optimise them much.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis
 import jax
-import matplotlib
+import matplotlib.pyplot as plt
 import mne
 import pytest
 
-matplotlib.use("Agg")
+import megjax
+from helpers import make_epochs
+
 mne.set_log_level("ERROR")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
@@ -16,9 +23,53 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    os.environ["MEGJAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real recordings and reference outputs."""
     if "MEGJAX_SHARED" not in os.environ:
         pytest.skip("set MEGJAX_SHARED to the folder of real recordings and reference outputs")
     return Path(os.environ["MEGJAX_SHARED"])
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    """Three subjects' EEG, with the class in Oz from 0.08 to 0.15 s."""
+    subjects = {f"0{i}": make_epochs(seed=i) for i in (1, 2, 3)}
+    return megjax.prepare(subjects, tmp_path_factory.mktemp("small") / "store.zarr")
+
+
+@pytest.fixture(scope="session")
+def run(store):
+    overrides = {"train.epochs": 25, "split.test": 0.2}
+    return megjax.train(store, "wavenet", store.path.with_name("run"), overrides)
+
+
+@pytest.fixture
+def compilations():
+    """Counts the compilations of the functions with a given name, inside a block."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    @contextmanager
+    def count(name, expected):
+        names.clear()
+        yield
+        assert names.count(f"jit({name})") == expected, names
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield count
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -22,8 +22,9 @@ _CPU_STEP_BYTES = 4 * 2**20
 _CHUNK_BYTES = 24 * 2**20
 # A call is kept to a few seconds' work, so that progress shows and Ctrl-C is heard.
 _CALL_BYTES = 2**30
-# Shared nodes take some times the room of one pass, and far less work for each part.
-_NODES_PER_SAMPLE = 3
+# For each path, the trials and the parts of trials in a step, relative to a plain forward pass.
+# Shared nodes take much room for a trial and little for a part, and an update needs no input.
+_STEP_SIZES = {"recompute": (1, 1), "update_first_level": (0.7, 2.5), "share_nodes": (0.33, 27)}
 # The budget's share for the program. The rest is for reading and for the results.
 _PROGRAM_SHARE = 0.6
 
@@ -152,12 +153,12 @@ def _fit_budget(
     trial_bytes = 4 * math.prod(trials.scaled_shape)
     share = math.ceil(len(trials) / mesh.size)
     rows = max(1, int(_CPU_STEP_BYTES if on_cpu else budget / 32) // trial_bytes)
-    n_nodes = _NODES_PER_SAMPLE if program.path(trials.scaled_shape[1]) == "share_nodes" else 1
-    at_once = _even_part(share, max(1, rows // n_nodes))
-    block = int(np.clip(rows * n_nodes**3 // at_once, 1, n_parts))
+    for_trials, for_parts = _STEP_SIZES[program.path(trials.scaled_shape[1])]
+    at_once = _even_part(share, max(1, int(rows * for_trials)))
+    block = int(np.clip(rows * for_parts // at_once, 1, n_parts))
     most = min(
         _CHUNK_BYTES // (4 * math.prod(trials.shape)),
-        _CALL_BYTES * n_nodes**2 // (trial_bytes * n_parts),
+        int(_CALL_BYTES * for_parts) // (trial_bytes * n_parts),
     )
     n_slices = _even_part(math.ceil(share / at_once), max(1, most // at_once if on_cpu else 1))
     while True:

@@ -87,7 +87,17 @@ def update_first_level(task: Task, factors: Factors) -> Costs:
             update = jnp.einsum("bcnt,btch->bnh", as_patches(own * (stop > start)), rows)
         else:
             weights, waves = _band(own, start + jnp.arange(n_bins), stop, n_times)
-            update = jnp.einsum("bck,knt,btch->bnh", weights.astype(dtype), as_patches(waves), rows)
+            weights, waves = weights.astype(dtype), as_patches(waves)
+            if n_merged == 1:  # Mixing first would cost more than the whole layer.
+                update = jnp.einsum("bck,knt,btch->bnh", weights, waves, rows)
+            else:
+                mixed = jnp.einsum("bck,btch->bkth", weights, rows).reshape(
+                    n_trials, -1, merged.shape[2]
+                )
+                each = jnp.broadcast_to(
+                    waves.swapaxes(0, 1).reshape(n_merged, -1), (n_trials, n_merged, mixed.shape[1])
+                )
+                update = each @ mixed
         nodes = first.activation(merged + update)
         for level in factors.levels[1:]:
             nodes = level.activation(level.merge(nodes))

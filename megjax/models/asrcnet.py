@@ -1,6 +1,6 @@
 """ASRCNet and its convolutional baseline, after Luo (2022)."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -88,6 +88,7 @@ class CNN2D(Decoder):
 
     filters: tuple[Size, ...] = (32, 64)
     dense: Size = 100
+    cpu_slice: ClassVar[int] = 1_800_000
 
     @property
     def min_times(self) -> int:

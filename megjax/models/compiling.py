@@ -6,9 +6,13 @@ from typing import Any
 
 import jax
 
-# By default XLA hands convolutions and products to YNNPACK, which at these models' sizes is up to
-# five times slower than Eigen. Its reductions are faster, and stay.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
+_CPU_OPTIONS = {
+    # By default XLA hands convolutions and products to YNNPACK, which at these models' sizes is
+    # up to five times slower than Eigen. Its reductions are faster, and stay.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
+    # The default order keeps more buffers alive, and every call has to fault their pages in.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
 @cache

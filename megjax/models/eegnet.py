@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from megjax.models.convolution import convolve_each
 from megjax.models.decoder import Decoder, Factors, Features, Level, Logits, Trials, Variables
 from megjax.models.layers import (
     Conv,
@@ -16,7 +17,6 @@ from megjax.models.layers import (
     Size,
     Weights,
     batch_norm,
-    convolve_each,
     dropout,
     flatten,
     mean_pool,

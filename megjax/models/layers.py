@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array
 from pydantic import Field
 
+from megjax.models.convolution import convolve
+
 # Configs are checked against these bounds.
 Size = Annotated[int, Field(ge=1)]
 Rate = Annotated[float, Field(ge=0, lt=1)]
@@ -80,31 +82,14 @@ class Conv(nn.Module):
         return y + jnp.expand_dims(self.param("bias", init, shape[-1:]), range(y.ndim - 1))
 
 
-def convolve(
-    x: Array, kernel: Array, stride: int = 1, padding: tuple[int, int] = (0, 0), dilation: int = 1
-) -> Array:
-    n = x.ndim - 2
-    if kernel.shape[:n] == (1,) * n and stride == 1:
-        return (x.reshape(-1, x.shape[-1]) @ kernel.reshape(x.shape[-1], -1)).reshape(
-            *x.shape[:-1], -1
-        )
-    layout = ("NWC", "WIO", "NWC") if n == 1 else ("NHWC", "HWIO", "NHWC")
-    return jax.lax.conv_general_dilated(
-        x,
-        kernel,
-        (stride,) * n,
-        (padding,) * n,
-        rhs_dilation=(dilation,) * n,
-        dimension_numbers=layout,
-    )
+@jax.custom_jvp
+def asinh(x: Array) -> Array:
+    """Twice as fast as `jnp.arcsinh`, and within 2e-7 of it, though not in proportion near 0."""
+    size = jnp.abs(x).astype(jnp.float32)
+    return jnp.copysign(jnp.log(size + jnp.sqrt(size * size + 1)).astype(x.dtype), x)
 
 
-def convolve_each(x: Array, kernel: Array, padding: tuple[int, int]) -> Array:
-    """A depthwise convolution of (rows, times, features) with a kernel of (taps, 1, features).
-
-    A grouped convolution is several times slower on a CPU than a full one with a diagonal kernel.
-    """
-    return convolve(x, kernel * jnp.eye(x.shape[-1], dtype=x.dtype)[None], padding=padding)
+asinh.defjvps(lambda tangent, _, x: tangent * jax.lax.rsqrt(x * x + 1))
 
 
 def batch_norm(train: bool, name: str, epsilon: float = 1e-5) -> nn.BatchNorm:

@@ -4,14 +4,13 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from megjax.models.convolution import convolve, convolve_each
 from megjax.models.decoder import Features, Logits, Variables
 from megjax.models.layers import (
     Dense,
     Rate,
     Size,
     Weights,
-    convolve,
-    convolve_each,
     dropout,
     flatten,
     max_pool,

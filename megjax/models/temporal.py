@@ -3,6 +3,8 @@
 They are from "Temporally Rich Deep Learning Models for Magnetoencephalography".
 """
 
+from typing import ClassVar
+
 import flax.linen as nn
 from jaxtyping import Array
 
@@ -29,6 +31,7 @@ class TimeConv(Decoder):
     filters: tuple[Size, ...] = (32, 64, 32)
     dense: Size = 128
     dropout: Rate = 0.25
+    cpu_slice: ClassVar[int] = 110_000
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:

@@ -20,7 +20,7 @@ from megjax.models.decoder import (
     Variables,
     identity,
 )
-from megjax.models.layers import Rate, Size, Weights, dropout, in_slices
+from megjax.models.layers import Rate, Size, Weights, asinh, dropout, in_slices
 
 
 class WaveNet(Decoder):
@@ -138,7 +138,7 @@ class WaveNet(Decoder):
         names += [f"dense_{i}" for i in range(len(self.dense) + 1)]
         n_nonlinear = {"asinh": len(names) - 1, "identity": 0, "asinh_first": 1}[self.activation]
         first, *rest = (
-            Level(**params[name], activation=jnp.arcsinh if i < n_nonlinear else identity)
+            Level(**params[name], activation=asinh if i < n_nonlinear else identity)
             for i, name in enumerate(names)
         )
         # The input layer has no activation, so it folds into the first convolution.

@@ -180,6 +180,8 @@ def as_names(name: str, values: np.ndarray) -> list[str]:
 def _rate(in_file: list[Any] | None, settings: PrepareSettings) -> float:
     if in_file is None and settings.sfreq is None:
         raise MegjaxError("An array has no sampling rate. Give it with sfreq= (--sfreq).")
+    if in_file and settings.sfreq and not np.isclose(in_file[0], settings.sfreq):
+        raise MegjaxError(f"The file says {in_file[0]:g} Hz, but sfreq = {settings.sfreq:g}.")
     return float(in_file[0] if in_file else settings.sfreq)  # type: ignore[arg-type]
 
 

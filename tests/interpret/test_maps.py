@@ -1,0 +1,196 @@
+"""Maps of trained runs: planted effects, users' units, tables and figures."""
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+
+import megjax
+from helpers import CHANNELS, eeg_info
+from megjax import MegjaxError, importance, interpret
+from megjax.data.geometry import locations
+from megjax.interpret.axes import group_sensors
+from megjax.interpret.pooling import pool
+
+
+@pytest.mark.parametrize("responders", [None, [0, 2, 3]], ids=["all subjects", "some subjects"])
+def test_the_planted_time_place_and_frequency_are_found(tmp_path, responders):
+    store = megjax.simulate(
+        tmp_path / "store",
+        n_subjects=5,
+        n_classes=2,
+        n_trials=100,
+        strength=2,
+        time=0.2,
+        frequency=30,
+        responders=responders,
+    )
+    run = megjax.train(store, "wavenet", tmp_path / "run", {"train.epochs": 12})
+    time, sensors, frequency = (
+        importance(run, over, n_permutations=3) for over in ("time", "sensors", "frequency")
+    )
+    assert time.peak["time"] == pytest.approx(0.2, abs=0.025)
+    assert frequency.peak["frequency"] == pytest.approx(30, abs=3)
+    assert sensors.peak["channel"] in store.planted["channels"]
+    position = sensors.to_evoked().pick([sensors.peak["channel"]]).info["chs"][0]["loc"]
+    assert position[0] > 0 > position[1]  # Right, and at the back.
+
+    at_peak = time.per_subject[:, time.values.argmax()]
+    if responders is None:
+        assert time.p_values("cluster")[time.values.argmax()] < 0.05
+        both = importance(run, "sensors x time", n_permutations=1)
+        assert both.peak["channel"] in store.planted["channels"]
+        assert both.peak["time"] == pytest.approx(0.2, abs=0.05)
+        assert both.to_evoked().data.shape == (306, len(both.axes["time"]))
+        assert len(both.plot().axes) == 3
+    else:
+        assert at_peak[responders].min() > 3 * np.abs(at_peak[[1, 4]]).max()
+
+
+def test_simulated_data_is_repeatable_and_of_meg_size(tmp_path):
+    first, second = (megjax.simulate(tmp_path / name, n_subjects=1, n_trials=20) for name in "ab")
+    assert first.fingerprint() == second.fingerprint()
+    x = first.read(np.arange(20))
+    assert 3e-14 < x[:, 2::3].std() < 5e-13
+    assert 1e-12 < x[:, 0::3].std() < 2e-11
+
+
+def test_results_save_load_and_convert(tmp_path, run):
+    result = importance(run, "time", windows=[(-0.08, -0.01), (0, 0.07), (0.08, 0.15)])
+    table = result.to_frame()
+    assert list(table)[:4] == ["time", "importance", "low", "high"]
+    np.testing.assert_allclose(table[["time", "start", "stop"]].iloc[2], [0.115, 0.08, 0.15])
+    assert table["importance"][2] > 10 * table["importance"][:2].abs().max()
+    assert result.to_frame(by="class")["class"].tolist() == ["left"] * 3 + ["right"] * 3
+    evoked = result.to_evoked()
+    np.testing.assert_allclose([evoked.times, evoked.data[0]], table[["time", "importance"]].T)
+
+    result.save(tmp_path / "time.npz")
+    pd.testing.assert_frame_equal(
+        interpret.Importance.load(tmp_path / "time.npz").to_frame(), table
+    )
+    with pytest.raises(MegjaxError, match="already exists"):
+        result.save(tmp_path / "time.npz")
+    for by in (None, "subject"):
+        (ax,) = result.plot(by).axes
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (s)", "Rise in log-loss (nats)")
+
+
+def test_pooling_weighs_by_trials(run):
+    parts = [
+        importance(run, "sensors", on=name, n_permutations=2, save=False)
+        for name in ("train", "test")
+    ]
+    np.testing.assert_allclose(pool(parts).means, (3 * parts[0].means + parts[1].means) / 4)
+
+
+def test_positions_give_a_topomap_and_named_groups_give_bars(run):
+    assert importance(run, "sensors", n_permutations=2).plot().axes[0].images
+    named = importance(
+        run, "sensors", groups={"back": ["Oz", "Pz"], "front": "Fz"}, n_permutations=2
+    )
+    assert named.peak == {"channel": "back"}
+    assert [label.get_text() for label in named.plot().axes[0].get_yticklabels()] == [
+        "back",
+        "front",
+    ]
+
+
+def test_locations_of_each_system(shared):
+    def sizes(info, groups=None):
+        return [len(members) for members in group_sensors(info, groups, False).members]
+
+    neuromag = mne.channels.read_meg_canonical_info("neuromag")
+    assert sizes(neuromag) == [3] * 102
+    assert sizes(neuromag, "neighbours") == [12] * 102
+    for name, expected in [
+        ("KIT/MQKIT_125_2sec.con", [1] * 125),
+        ("misc/neuromag122_test_file-raw.fif", [2] * 61),
+        ("CTF/testdata_ctf_short_discontinuous.ds", [1] * 273),
+    ]:
+        info = mne.io.read_raw(shared / "data/formats" / name).info
+        assert sizes(mne.pick_info(info, mne.pick_types(info, meg=True, ref_meg=False))) == expected
+    around = group_sensors(eeg_info([*CHANNELS, "O1", "O2"]), "neighbours", False).members[3]
+    assert around == [2, 3, 6, 7]
+    assert locations(mne.create_info(4, 1.0, "mag")) is None
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"windows": [(0.101, 0.102)]}, "is empty"),
+        ({"windows": [(0.1, 0.0)]}, "is empty"),
+        ({"windows": [(100, 200)]}, "outside the data"),
+        ({"window": 0.001}, "is empty"),
+        ({"over": "frequency", "bands": [(40, 60)]}, "Nyquist frequency, 50 Hz"),
+        ({"over": "frequency", "window": 0.1}, "window has no meaning"),
+        ({"over": "sensors", "groups": [["OZ1"]]}, "Unknown channel 'OZ1'"),
+        ({"over": "sensor"}, "Did you mean 'sensors'"),
+        ({"on": "tset"}, "Did you mean 'test'"),
+    ],
+)
+def test_bad_requests_are_named(run, options, message):
+    with pytest.raises(MegjaxError, match=message):
+        importance(run, **options)
+
+
+def test_the_swap_matrix_is_a_loop_over_embeddings(run, store):
+    result = interpret.analyse_embeddings(run)
+    examples = run.examples(store, run.split["test"])
+    x = run.scaler(store.read(examples.rows), examples.subject)
+    zeros = run.variables | {
+        "params": run.variables["params"] | {"embedding": np.zeros((3, 8), "f4")}
+    }
+    for column, variables in enumerate([run.variables] * 3 + [zeros]):
+        hits = (
+            run.model.apply(variables, x, np.full(len(x), column % 3)).argmax(axis=1)
+            == examples.label
+        )
+        expected = [np.mean(hits[examples.subject == i]) for i in range(3)]
+        np.testing.assert_allclose(
+            np.c_[result.accuracies, result.zeroed][:, column], expected, atol=1e-6
+        )
+    np.testing.assert_allclose(result.swap.diagonal(), 1)
+    assert list(result.correlations()["component"]) == ["pc1", "pc2", "tsne1", "tsne2"]
+    assert result.plot().axes
+
+
+def test_a_first_layer_kernels_spectrum_is_its_frequency_response(run):
+    result = interpret.kernel_spectra(run, [[(2, 5)]], n_trials=400)
+    _, response = scipy.signal.freqz(
+        run.variables["params"]["conv_0"]["kernel"][:, 2, 5], worN=result.frequencies, fs=100
+    )
+    # Welch's method removes the mean, and does not double the two ends.
+    found, expected = result.power[0, 2:-1], np.abs(response[2:-1]) ** 2
+    np.testing.assert_allclose(found / found.mean(), expected / expected.mean(), atol=0.2)
+    assert result.plot().axes
+
+
+@pytest.mark.parametrize("name", ["lfcnn", "linear"])
+def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store, name):
+    fields = {"model.components": 3} if name == "lfcnn" else {}
+    run = megjax.train(
+        store,
+        name,
+        tmp_path / "run",
+        {"train.epochs": 60, "train.learning_rate": 0.01, "scale.per_subject": False} | fields,
+    )
+    result = interpret.activation_patterns(run)
+    assert result.to_evoked().get_peak()[0] == "Oz"
+    assert result.plot().axes
+    if name == "lfcnn":
+        x = store.read(run.split["train"])
+        sensors = x.swapaxes(1, 2).reshape(-1, 6).astype(float)
+        latent = (
+            np.asarray(run.scaler(x, np.zeros(len(x), int))).swapaxes(1, 2).reshape(-1, 6)
+            @ run.variables["params"]["spatial"]["kernel"]
+        )
+        expected = np.linalg.lstsq(
+            (latent - latent.mean(0)) / latent.std(0), sensors - sensors.mean(0)
+        )[0]
+        np.testing.assert_allclose(result.patterns[:, :, 0], expected, atol=1e-10)
+        _, response = scipy.signal.freqz(
+            run.variables["params"]["filters"]["kernel"][:, 0, 1], worN=result.frequencies, fs=100
+        )
+        np.testing.assert_allclose(result.responses[1], np.abs(response), atol=1e-6)

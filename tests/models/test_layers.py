@@ -1,0 +1,174 @@
+"""Each fast form beside a plain one."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from helpers import assert_same_trees
+from megjax import MegjaxError, MegjaxWarning
+from megjax.models import MODELS, TimeAutoencoder, WaveNet, layers
+from megjax.models.calling import initialize
+from megjax.models.convolution import convolve
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def dilated_wavenet(model, params, x, subject):
+    """The published form, in NumPy."""
+    params = jax.tree.map(np.asarray, params)
+    x = x.swapaxes(1, 2)
+    if model.embedding:
+        x = np.concatenate(
+            [x, np.repeat(params["embedding"][subject][:, None], x.shape[1], 1)], axis=2
+        )
+    hidden = x @ params["input"]["kernel"] + params["input"]["bias"]
+    later = np.arcsinh if model.activation == "asinh" else np.positive
+    inputs = []
+    for i in range(model.layers):
+        inputs.append(hidden)
+        (early, late), bias = params[f"conv_{i}"]["kernel"], params[f"conv_{i}"]["bias"]
+        activation = np.arcsinh if (i, model.activation) == (0, "asinh_first") else later
+        hidden = activation(hidden[:, : -(2**i)] @ early + hidden[:, 2**i :] @ late + bias)
+    hidden = hidden[:, :: 2**model.layers].reshape(len(x), -1)
+    for i in range(len(model.dense) + 1):
+        layer = params[f"dense_{i}"]
+        hidden = (later(hidden) if i else hidden) @ layer["kernel"].reshape(
+            hidden.shape[1], -1
+        ) + layer["bias"]
+    return hidden, inputs
+
+
+@pytest.mark.filterwarnings("ignore:A WaveNet of")
+@settings(max_examples=6)
+@given(
+    st.integers(1, 4),
+    st.integers(16, 40),
+    st.sampled_from([0, 3]),
+    st.sampled_from(["asinh", "identity", "asinh_first"]),
+)
+def test_the_tree_is_the_dilated_wavenet(depth, n_times, embedding, activation):
+    model = WaveNet(3, 2, embedding, depth, dense=(7,), activation=activation)
+    x, subject = normal(4, 5, n_times), np.array([0, 1, 1, 0])
+    variables = initialize(model, jax.random.key(0), x.shape[1:])
+    expected, inputs = dilated_wavenet(model, variables["params"], x, subject)
+    np.testing.assert_allclose(jax.jit(model.apply)(variables, x, subject), expected, atol=1e-5)
+
+    joined = model.apply(variables, x, subject, method="embed")
+    outputs = jax.jit(
+        lambda v: model.kernel_outputs(v, joined, [np.array([[1, 4], [7, 0]])] * depth)
+    )(variables)
+    for i, (output, read) in enumerate(zip(outputs, inputs, strict=True)):
+        early, late = variables["params"][f"conv_{i}"]["kernel"][:, 7, 0]
+        np.testing.assert_allclose(
+            output[:, :, 1], early * read[:, : -(2**i), 7] + late * read[:, 2**i :, 7], atol=1e-5
+        )
+
+
+def test_unseen_samples_and_wrong_subjects_are_not_silent():
+    model, x = WaveNet(2, 2, 3, layers=3, dense=()), normal(3, 2, 19)
+    with pytest.warns(MegjaxWarning, match="never sees the last 3"):
+        variables = model.init(jax.random.key(0), x, np.zeros(3, int))
+    logits = model.apply(variables, x[:, :, :16], np.array([1, 2, -2]))
+    assert np.isnan(logits).any(axis=1).tolist() == [False, True, True]
+    with pytest.raises(MegjaxError, match="one subject index a trial"):
+        model.apply(variables, x[:, :, :16])
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "count"),
+    [
+        (WaveNet(118, 15, 10), (306, 256), 7_974_092),
+        (WaveNet(118, layers=3), (306, 256), 22_469_702),
+        (MODELS["lfcnn"](2), (204, 64), 8_866),
+        (MODELS["varcnn"](2), (204, 64), 15_810),
+        (MODELS["timeconv"](2), (204, 64), 856_738),
+        (MODELS["seres"](2), (204, 64), 40_899),
+        (MODELS["setra"](2), (204, 64), 19_474),
+        (MODELS["resnet18"](2), (204, 64), 11_177_544),
+        (MODELS["googlenet"](2), (204, 64), 5_601_960),
+        (TimeAutoencoder(), (204, 64), 50_562),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_published_parameter_counts(model, shape, count):
+    params = initialize.eval_shape(model, jax.random.key(0), shape)["params"]
+    assert sum(leaf.size for leaf in jax.tree.leaves(params)) == count
+
+
+def test_slices_change_nothing(monkeypatch):
+    monkeypatch.setattr(layers, "_SLICE_BYTES", 100)
+    x, offsets = normal(11, 3, 2), normal(11, 1)
+    np.testing.assert_allclose(
+        layers.in_slices(lambda a, b: a.sum(axis=2) + b, x, offsets), x.sum(axis=2) + offsets
+    )
+
+
+@settings(max_examples=10)
+@given(
+    st.integers(1, 2),
+    st.integers(1, 4),
+    st.integers(1, 3),
+    st.integers(0, 4),
+    st.integers(0, 4),
+    st.integers(1, 3),
+    st.integers(1, 3),
+)
+def test_convolution_gradients_are_xlas(n_axes, taps, stride, before, after, dilation, n_inputs):
+    x, kernel = (
+        normal(3, *(11, 10)[:n_axes], n_inputs),
+        normal(*(taps,) * n_axes, n_inputs, 4, seed=1),
+    )
+    names = ("NWC", "WIO", "NWC") if n_axes == 1 else ("NHWC", "HWIO", "NHWC")
+
+    def plain(x, kernel):
+        return jax.lax.conv_general_dilated(
+            x,
+            kernel,
+            (stride,) * n_axes,
+            [(before, after)] * n_axes,
+            None,
+            (dilation,) * n_axes,
+            names,
+        )
+
+    def ours(x, kernel):
+        return convolve(x, kernel, stride, (before, after), dilation)
+
+    found, expected = (
+        jax.jit(jax.value_and_grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1)))(x, kernel)
+        for f in (ours, plain)
+    )
+    assert_same_trees(found, expected, 2e-3)
+
+
+class Dropping(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return [layers.dropout(self, x, 0.3, True) > 0 for _ in range(2)]
+
+
+def test_dropout_draws_are_fair_independent_and_ignore_padding():
+    def draw(seed, rows):
+        return np.array(
+            Dropping().apply({}, jnp.ones((rows, 512)), rngs={"dropout": jax.random.key(seed)})
+        )
+
+    (kept, next_layer), (next_step, _) = draw(0, 400), draw(1, 400)
+    assert kept.mean() == pytest.approx(0.7, abs=0.004)
+    for other in (next_layer, next_step, np.roll(kept, 1, 0), np.roll(kept, 1, 1)):
+        assert abs(np.corrcoef(kept.ravel(), other.ravel())[0, 1]) < 0.01
+    assert kept.mean(axis=0).std() == pytest.approx((0.21 / 400) ** 0.5, rel=0.15)
+    np.testing.assert_array_equal(draw(0, 403)[0, :400], kept)
+
+
+def test_asinh_and_its_slope_are_numpys():
+    x = np.float32(np.geomspace(1e-9, 1e9, 500) * np.resize([1, -1], 500))
+    values, slopes = jax.vmap(jax.value_and_grad(layers.asinh))(x)
+    np.testing.assert_allclose(values, np.arcsinh(x), rtol=2e-7, atol=2e-7)
+    np.testing.assert_allclose(slopes, 1 / np.hypot(x, 1), rtol=1e-6)

@@ -1,0 +1,67 @@
+"""One suite for every classifier, with only its name changed."""
+
+import jax
+import numpy as np
+import pytest
+
+import megjax
+from helpers import assert_same_trees
+from megjax import MegjaxError
+from megjax.models import MODELS
+from megjax.models.calling import output_shape
+from megjax.models.registry import build_model
+from megjax.settings import read_config
+from megjax.training import devices
+from megjax.training.step import Batch, Recipe, train_step
+
+pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
+
+# The largest networks learn this effect within a few steps, once their statistics have settled.
+EPOCHS = {"resnet18": 8, "googlenet": 14, "asrcnet": 6}
+
+
+def rhythm(n_times):
+    """One class has a wave in channel 1, which changes its values, its power and its spectrum."""
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((50, 3, n_times)), np.arange(50) % 2
+    x[:, 1] += 5 * y[:, None] * (1 + np.sin(np.arange(n_times)))
+    return x, y
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
+    x, y = rhythm(264 if name == "asrcnet" else 32)
+    store = megjax.prepare(
+        {"01": (x[:26], y[:26]), "02": (x[26:], y[26:])}, tmp_path / "store", sfreq=100
+    )
+    overrides = {"train.epochs": EPOCHS.get(name, 20), "train.batch_size": 16, "model.embedding": 2}
+    with compilations("train_step", 1):
+        run = megjax.train(store, name, tmp_path / "run", overrides)
+    assert run.metrics["validation"]["accuracy"] >= 0.9
+
+    loaded = megjax.load_run(run.path)
+    assert_same_trees(loaded.variables, run.variables)
+    saved = run.predictions[["p_0", "p_1"]]
+    np.testing.assert_allclose(
+        loaded.predict_proba(store)[run.split["validation"]], saved, atol=1e-5
+    )
+    assert megjax.importance(loaded, "sensors", n_permutations=4).peak == {"channel": "1"}
+
+    recipe, mesh = Recipe.of(run.model, run.config.train), devices.make_mesh()
+    batch = Batch(
+        np.float32(x[None, :4]), *np.zeros((2, 1, 4), np.int32), np.ones((1, 4), np.float32)
+    )
+    step = jax.jit(train_step.plain, static_argnums=(0, 1))
+    exported = jax.export.export(step, platforms=["cuda", "tpu"])(
+        recipe, mesh, recipe.start(run.variables, 0, 0.1), batch
+    )
+    assert exported.platforms == ("cuda", "tpu")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_takes_any_shape_from_its_least_length(name):
+    model = build_model(read_config(name)["model"], 3, 2, 100.0)
+    assert output_shape(model, (1, model.min_times)) == (3,)
+    assert output_shape(model, (7, model.min_times + 37)) == (3,)
+    with pytest.raises(MegjaxError, match=f"at least {model.min_times} samples"):
+        output_shape(model, (7, model.min_times - 1))

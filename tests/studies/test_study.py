@@ -1,0 +1,173 @@
+"""Protocols, shared compilations and comparisons."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.model_selection import GroupKFold, RepeatedStratifiedKFold
+
+import megjax
+from helpers import assert_same_trees
+from megjax import MegjaxError
+from megjax.data.splits import SplitSettings
+from megjax.studies.config import StudySettings
+from megjax.studies.folds import make_folds
+
+pytestmark = pytest.mark.filterwarnings("ignore:Held-out subjects")
+
+SMALL = {
+    "train.epochs": 12,
+    "train.patience": 2,
+    "train.learning_rate": 0.02,
+    "study.folds": 3,
+    "study.seeds": 2,
+}
+TRIALS = pd.MultiIndex.from_product([list("abcde"), list("wxyz"), range(4), [1, 2]]).to_frame(
+    False, ["subject", "session", "n", "label"]
+)
+
+
+@given(
+    st.sampled_from(["kfold", "loso", "new-subject", GroupKFold(3)]),
+    st.sampled_from(["trial", "recording", "subject"]),
+    st.integers(2, 4),
+    st.integers(0, 99),
+)
+def test_no_trial_or_held_out_unit_is_on_both_sides(protocol, by, n_folds, seed):
+    splitter = None if isinstance(protocol, str) else protocol
+    study = StudySettings(protocol="kfold" if splitter else protocol, by=by, folds=n_folds)
+    folds = make_folds(TRIALS, study, SplitSettings(seed=seed), splitter)
+    keys = {"trial": list(TRIALS), "recording": ["subject", "session"]}.get(
+        by if protocol == "kfold" else "", ["subject"]
+    )
+    for fold in folds:
+        train, validation, test = (
+            {tuple(row) for row in TRIALS.loc[rows, keys].to_numpy()}
+            for rows in fold.split.values()
+        )
+        assert not test & (train | validation)
+        assert not set(fold.split["train"]) & set(fold.split["validation"])
+        lessons = list((fold.lessons or {}).values())
+        for smaller, larger in zip(lessons, lessons[1:], strict=False):
+            assert set(smaller) <= set(larger)
+            assert not set(larger) & set(fold.split["test"])
+    if protocol != "new-subject":
+        assert sorted(np.concatenate([fold.split["test"] for fold in folds])) == list(TRIALS.index)
+
+
+@pytest.fixture(scope="module")
+def study(store, tmp_path_factory):
+    return megjax.study(
+        store, ["lfcnn", "linear"], tmp_path_factory.mktemp("study") / "study", SMALL
+    )
+
+
+def test_a_study_scores_every_trial_once_and_writes_its_tables(study):
+    summary = pd.read_csv(study.path / "summary.csv")
+    assert summary[["on", "model", "n_trials"]].to_numpy().tolist() == [
+        ["test", "lfcnn", 180],
+        ["test", "linear", 180],
+    ]
+    assert (summary["accuracy"] > 0.9).all()
+    assert (summary["p_chance"] == 1e-4).all()
+    runs = [megjax.load_run(path) for path in study.runs.query("model == 'linear'")["path"]]
+    assert summary["accuracy"][1] == pytest.approx(
+        np.mean([run.metrics["test"]["accuracy"] for run in runs])
+    )
+    assert {"summary.md", "pairs.csv", "subjects.csv", "accuracy.png"} <= {
+        path.name for path in study.path.rglob("*")
+    }
+    pooled = study.importance("sensors", model="linear", n_permutations=1)
+    assert (pooled.peak, pooled.subjects) == ({"channel": "Oz"}, ["01", "02", "03"])
+
+
+def test_vmapped_mapped_and_separate_runs_agree(tmp_path, store, study, compilations):
+    with compilations("train_steps", 1), compilations("train_step", 0):
+        vmapped = megjax.study(store, "lfcnn", tmp_path / "study", SMALL | {"study.vectorize": 6})
+    pairs = [
+        [megjax.load_run(path) for path in pair]
+        for pair in zip(vmapped.runs["path"], study.runs["path"], strict=False)
+    ]
+    assert len({len(run.history) for run, _ in pairs}) > 1, "each run should stop in its own time"
+    for found, expected in pairs:
+        assert_same_trees(found.variables, expected.variables, 1e-3)
+        assert len(found.history) == len(expected.history)
+    with compilations("train_step", 0):
+        alone = megjax.train(
+            store, expected.config.tables(), tmp_path / "alone", split=expected.split
+        )
+    assert_same_trees(alone.variables, expected.variables)
+
+
+def test_a_stopped_study_repeats_no_finished_run(tmp_path, store, study):
+    copy = shutil.copytree(study.path, tmp_path / "copy")
+    shutil.rmtree(copy / "runs/linear/fold2")
+    stamps = {path: path.stat().st_mtime_ns for path in copy.glob("runs/*/*/*/metrics.json")}
+    with pytest.raises(MegjaxError, match="2 runs left"):
+        megjax.load_study(copy)
+    with pytest.raises(MegjaxError, match=r"study.folds was 3 and is now 4"):
+        megjax.study(store, ["lfcnn", "linear"], copy, SMALL | {"study.folds": 4}, resume=True)
+    assert megjax.study(store, ["lfcnn", "linear"], copy, SMALL, resume=True).summary.equals(
+        study.summary
+    )
+    assert stamps == {path: path.stat().st_mtime_ns for path in stamps}
+
+
+def test_the_best_seed_is_chosen_on_validation_trials(tmp_path, store):
+    overrides = {
+        "study.protocol": "split",
+        "study.select": "best",
+        "study.seeds": 3,
+        "split.test": 0.2,
+        "train.epochs": 1,
+    }
+    study = megjax.study(store, "linear", tmp_path / "study", overrides)
+    metrics = [megjax.load_run(path).metrics for path in study.runs["path"]]
+    best = max(metrics, key=lambda row: (row["validation"]["accuracy"], -row["validation"]["loss"]))
+    assert study.summary["accuracy"].tolist() == [best["test"]["accuracy"]]
+
+
+def test_repeated_folds_add_no_trials(tmp_path, store):
+    splitter = RepeatedStratifiedKFold(n_splits=2, n_repeats=2, random_state=0)
+    study = megjax.study(
+        store, "linear", tmp_path / "study", {"train.epochs": 1}, splitter=splitter
+    )
+    assert (len(study.runs), study.summary["n_trials"].item()) == (4, 180)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"study.folds": 31}, "30 trials of class .* fewer than the 31 folds"),
+        ({"study.by": "recording"}, "1 recordings, which is fewer"),
+        ({"study.protocol": "loso", "study.level": "subject"}, "held out whole"),
+        ({"study.models": ["linear", "asrcnet"]}, "asrcnet, fold1: .* at least 262"),
+        ({"study.fold": 3}, "Did you mean 'study.folds'"),
+        ({"split.test": 0.2}, "makes its own test sets"),
+        ({"study.models": {"../up": {}}}, "names a folder"),
+    ],
+)
+def test_faults_show_before_any_training(tmp_path, store, overrides, message):
+    with pytest.raises(MegjaxError, match=message):
+        megjax.study(store, ["linear"], tmp_path / "study", overrides)
+    assert not list(tmp_path.iterdir())
+
+
+def test_compare_pairs_subjects_and_refuses_other_trials(tmp_path, store, run):
+    weak = megjax.train(store, "linear", tmp_path / "weak", {"train.epochs": 1, "split.test": 0.2})
+    (pair,) = megjax.compare({"a": run, "b": weak.path}).pairs.to_dict("records")
+    a, b = (
+        [row["accuracy"] for row in one.metrics["test"]["per_subject"].values()]
+        for one in (run, weak)
+    )
+    assert pair["difference"] == pytest.approx(np.mean(a) - np.mean(b))
+    assert pair["p_t"] == pytest.approx(scipy.stats.ttest_rel(a, b).pvalue)
+    other = megjax.train(
+        store, "linear", tmp_path / "other", {"train.epochs": 1, "split.test": 0.2, "split.seed": 1}
+    )
+    with pytest.raises(MegjaxError, match="scored on different trials"):
+        megjax.compare([run, other])
