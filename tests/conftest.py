@@ -2,8 +2,8 @@ import os
 from contextlib import contextmanager
 from pathlib import Path
 
-# Tests spend their time compiling tiny programs, so LLVM is told not to optimise them much.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+# Tests spend their time compiling tiny programs, so LLVM is told not to optimise them.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis

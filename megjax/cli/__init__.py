@@ -1,5 +1,6 @@
 """The `megjax` command. Commands import their work late, so that `--help` answers at once."""
 
+import logging
 import os
 import sys
 import warnings
@@ -56,6 +57,11 @@ def configure(
 def main() -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    # When a disk fills, each of Orbax's pending writes complains. One error of ours names the cause.
+    logging.getLogger("asyncio").disabled = True
+    sys.excepthook = lambda kind, error, trace: (
+        None if str(error) == "Event loop is closed" else sys.__excepthook__(kind, error, trace)
+    )
     try:
         app(prog_name="megjax")
     except megjax.MegjaxError as error:

@@ -19,7 +19,9 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
         pieces = re.split(r"(\{\w+\}|\*)", pattern)
         pieces[0::2] = [re.escape(literal) for literal in pieces[0::2]]
         pieces[1::2] = ["[^/]*" if p == "*" else f"(?P<{p[1:-1]}>[^/]+?)" for p in pieces[1::2]]
-        expression = f".*/{''.join(pieces)}(?=$|[/._])"
+        # A name at the very end runs up to the next separator, and may hold dashes.
+        end = "(?=$|[/._])" if pattern.endswith("}") else "(?![A-Za-z0-9])"
+        expression = f".*/{''.join(pieces)}{end}"
     try:
         compiled = re.compile(expression)
     except re.error as error:

@@ -151,12 +151,12 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def _nearest_channels(info: mne.Info, heads: list[_Head]) -> list[str]:
-    """The channels at the six locations where planar gradiometers see the burst best."""
-    power = np.mean([np.sum(head.planted.astype(float) ** 2, axis=1) for head in heads], axis=0)
-    by_location = (
-        (power * (np.array(info.get_channel_types()) == "grad")).reshape(-1, 3).sum(axis=1)
-    )
-    return np.reshape(info["ch_names"], (-1, 3))[np.argsort(-by_location)[:6]].ravel().tolist()
+    """The channels at the eight locations where the burst stands out most from the background."""
+    ratios = [
+        np.sum(head.planted**2, axis=1) / np.sum(head.background**2, axis=1) for head in heads
+    ]
+    by_location = np.mean(ratios, axis=0).reshape(-1, 3).sum(axis=1)
+    return np.reshape(info["ch_names"], (-1, 3))[np.argsort(-by_location)[:8]].ravel().tolist()
 
 
 def _burst(

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -72,9 +72,9 @@ def find_sources(given: Any, settings: PrepareSettings) -> list[Source]:
 
 
 def _from_items(given: Any, settings: PrepareSettings) -> list[Source]:
-    is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[1]) > 0
-    is_many = isinstance(given, list | tuple | set | Iterator) and not is_pair
-    items = list(given) if is_many else [given]
+    is_pair = isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "shape")
+    is_many = isinstance(given, Iterable) and not isinstance(given, str | mne.BaseEpochs)
+    items = list(given) if is_many and not (is_pair or hasattr(given, "shape")) else [given]
     objects = [item for item in items if not isinstance(item, str | os.PathLike)]
     paths = [item for item in items if isinstance(item, str | os.PathLike)]
     return _from_paths(paths, settings) + [

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import mne
 import numpy as np
 import pandas as pd
@@ -102,7 +103,7 @@ def activation_patterns(
             joined = model.apply(run.variables, scaler(x, subject), subject, method="embed")
             latent = level.merge(joined.swapaxes(1, 2))
         samples = scaler.samples
-        sensors = (x - scaler.offset[subject][:, :, None])[
+        sensors = (x - jnp.asarray(scaler.offset)[subject][:, :, None])[
             :, :, samples.start : samples.stop : samples.step
         ]
         if is_whole_trial:

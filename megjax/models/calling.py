@@ -8,7 +8,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
+from flax.core.partial_eval import lazy_init
 from jaxtyping import Array, Bool
 
 from megjax.models.decoder import Decoder, Subjects, Trials, Variables
@@ -25,19 +25,27 @@ def _keywords(model: Model, subject: Any, train: bool) -> dict[str, Any]:
     }
 
 
-@partial(jax.jit, static_argnames=("model", "shape"))
-def initialize(model: nn.Module, key: Array, shape: tuple[int, int]) -> dict[str, Any]:
-    """Fresh variables for trials of (channels, times)."""
-    keywords = _keywords(model, jnp.zeros(1, jnp.int32), train=False)
-    return dict(model.init(key, jnp.zeros((1, *shape)), **keywords))
+def _init(model: nn.Module, key: Array, x: Any, subject: Any) -> tuple[Any, dict[str, Any]]:
+    output, variables = model.init_with_output(key, x, **_keywords(model, subject, train=False))
+    return output, dict(variables)
 
 
-def output_shape(model: nn.Module, shape: tuple[int, int]) -> tuple[int, ...]:
-    """The shape of one trial's output, found without computing anything."""
-    keywords = _keywords(model, np.zeros(1, np.int32), train=False)
-    x = jax.ShapeDtypeStruct((1, *shape), jnp.float32)
-    output, _ = jax.eval_shape(partial(model.init_with_output, **keywords), jax.random.key(0), x)
-    return tuple(output.shape[1:])
+def _one_trial(shape: tuple[int, ...]) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+    return jax.ShapeDtypeStruct((1, *shape), jnp.float32), jax.ShapeDtypeStruct((1,), jnp.int32)
+
+
+def initialize(model: nn.Module, key: Array, shape: tuple[int, ...]) -> dict[str, Any]:
+    """Fresh variables for trials of (channels, times). The model is traced, and never run."""
+    return dict(lazy_init(lambda *inputs: _init(model, key, *inputs)[1])(*_one_trial(shape)))
+
+
+def abstract_init(model: nn.Module, shape: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:
+    """The shapes of the output for one trial, and of the variables."""
+    return jax.eval_shape(partial(_init, model), jax.random.key(0), *_one_trial(shape))
+
+
+def output_shape(model: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(abstract_init(model, shape)[0].shape[1:])
 
 
 def uses_subject(model: nn.Module) -> bool:

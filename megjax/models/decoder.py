@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from pydantic import Field
 
 from megjax.errors import MegjaxError
+from megjax.models.randomness import normal
 
 Variables = Mapping[str, Any]
 Trials = Float[Array, "trials channels times"]
@@ -84,9 +85,7 @@ class Decoder(nn.Module):
             return jnp.zeros((len(x), 0), x.dtype)
         if subject is None or jnp.shape(subject) != (len(x),):
             raise MegjaxError("This model has subject embeddings: give one subject index a trial.")
-        table = self.param(
-            "embedding", nn.initializers.normal(1), (self.n_subjects, self.embedding)
-        )
+        table = self.param("embedding", normal(1), (self.n_subjects, self.embedding))
         # An index out of range gives NaN, where plain indexing would pick another subject.
         index = jnp.where(subject < 0, self.n_subjects, subject)
         vectors = jnp.take(table, index, axis=0, mode="fill")

@@ -13,19 +13,13 @@ from jaxtyping import Array
 from pydantic import Field
 
 from megjax.models.convolution import convolve
+from megjax.models.randomness import random_words, uniform
 
 # Configs are checked against these bounds.
 Size = Annotated[int, Field(ge=1)]
 Rate = Annotated[float, Field(ge=0, lt=1)]
 
 _SLICE_BYTES = 6 * 2**20
-
-
-def uniform(fan_in: int) -> nn.initializers.Initializer:
-    bound = fan_in**-0.5
-    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(
-        key, shape, dtype, -bound, bound
-    )
 
 
 class Weights(nn.Module):
@@ -142,22 +136,8 @@ def dropout(
     if not (train and rate):
         return x
     shape = tuple(1 if axis in shared_axes else size for axis, size in enumerate(x.shape))
-    kept = _random_words(module.make_rng("dropout"), shape) >= np.uint32(rate * 2**32)
+    kept = random_words(module.make_rng("dropout"), shape) >= np.uint32(rate * 2**32)
     return x * jnp.where(kept, 1 / (1 - rate), 0).astype(x.dtype)
-
-
-def _random_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """Two rounds of MurmurHash3's finaliser over a keyed counter.
-
-    JAX's own generator runs on a CPU as a loop over whole arrays, which costs more than the
-    convolutions that it regularises. This fuses into the layer.
-    """
-    words = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    for secret in jax.random.key_data(key)[-2:]:
-        words ^= secret
-        words = (words ^ words >> 16) * np.uint32(0x85EBCA6B)
-        words = (words ^ words >> 13) * np.uint32(0xC2B2AE35)
-    return words ^ words >> 16
 
 
 def in_slices(function: Callable[..., Array], *arrays: Array) -> Array:

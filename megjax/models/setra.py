@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from megjax.models.attention import split_heads
 from megjax.models.decoder import Features, Logits
 from megjax.models.layers import Dense, Rate, Size, dropout, flatten
+from megjax.models.randomness import normal
 from megjax.models.spatial import SpatialDecoder
 
 
@@ -40,7 +41,7 @@ class SETra(SpatialDecoder):
 
     @nn.compact
     def temporal(self, x: Features, train: bool = False) -> Logits:
-        positions = self.param("positions", nn.initializers.normal(1), x.shape[1:])
+        positions = self.param("positions", normal(1), x.shape[1:])
         x = dropout(self, x, self.dropout, train) + positions[None]
         for i in range(self.layers):
             x = EncoderLayer(self.heads, self.feed_forward, self.dropout, name=f"layer_{i}")(

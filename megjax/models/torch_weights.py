@@ -12,7 +12,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from megjax.errors import MegjaxError, listing
 from megjax.models.autoencoder import TimeAutoencoder
-from megjax.models.calling import initialize
+from megjax.models.calling import abstract_init
 from megjax.models.cnn import CNNMultihead
 from megjax.models.lfcnn import LFCNN, VARCNN
 from megjax.models.lstm import LSTM
@@ -86,6 +86,10 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any
             )
         name = unread.pop(key)
         variables[path] = _to_our_layout(path, arrays[name], shape)
+        if isinstance(model, WaveNet) and path[1:] == ("dense_0", "kernel"):
+            # PyTorch flattens (channels, positions), and our first dense layer keeps them apart.
+            width = len(arrays.get("wavenet.first_conv.bias", [0]))
+            variables[path] = arrays[name].reshape(len(arrays[name]), width, -1).T
         if any(
             size not in (None, found)
             for size, found in zip(shape, variables[path].shape, strict=True)
@@ -99,20 +103,16 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any
             f"This {type(model).__name__} has no place for the weights {listing(unread.values())}. "
             "Build it with the sizes of the PyTorch model."
         )
-    tree = unflatten_dict(variables)
-    if isinstance(model, WaveNet):
-        # PyTorch flattens (channels, positions), and our first dense layer keeps them apart.
-        dense, width = tree["params"]["dense_0"], len(tree["params"]["input"]["bias"])
-        dense["kernel"] = dense["kernel"].reshape(width, -1, len(dense["bias"])).swapaxes(0, 1)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
+    return unflatten_dict(
+        {path: jnp.asarray(leaf, jnp.float32) for path, leaf in variables.items()}
+    )
 
 
 def _fixed_sizes(model: nn.Module) -> dict[tuple[str, ...], tuple[int | None, ...]]:
     """Each variable's shape, with None for the sizes that depend on the input's."""
     n_times = getattr(model, "min_times", 2)
     small, large = (
-        flatten_dict(initialize.eval_shape(model, jax.random.key(0), shape))
-        for shape in ((8, n_times), (16, 64 * n_times))
+        flatten_dict(abstract_init(model, shape)[1]) for shape in ((8, n_times), (16, 64 * n_times))
     )
     return {
         path: tuple(

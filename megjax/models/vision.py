@@ -8,10 +8,9 @@ from jaxtyping import Array
 
 from megjax.models.decoder import Decoder, Logits, Trials
 from megjax.models.layers import Conv, Dense, Rate, batch_norm, dropout, sliding_max
+from megjax.models.randomness import normal
 
-_ResConv = partial(
-    Conv, use_bias=False, kernel_init=nn.initializers.variance_scaling(2, "fan_out", "normal")
-)
+_ResConv = partial(Conv, use_bias=False, kernel_init=normal(None))
 
 # The filters of each branch: 1 x 1; 3 x 3 and its reduction, twice; after pooling.
 INCEPTIONS = {
@@ -68,7 +67,7 @@ class ConvUnit(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
-        init = nn.initializers.normal(0.01)
+        init = normal(0.01)
         conv = Conv(
             self.filters,
             (self.size,) * 2,

@@ -124,7 +124,7 @@ def test_all_paths_equal_a_plain_loop(name, n_times, depth, over, spans, shuffle
         rows = [slice(None), SUBJECT == 0, SUBJECT == 1, *(np.equal(LABELS, k) for k in range(3))]
         means = np.array([expected[:, :, own].mean(axis=2) for own in rows])
         np.testing.assert_allclose(result.means, means.reshape(result.means.shape), atol=1e-5)
-        assert result.settings["accuracy"] == np.mean(forward(x).argmax(axis=1) == LABELS)
+        assert result.settings["accuracy"] == np.mean(np.array(forward(x)).argmax(axis=1) == LABELS)
 
 
 def test_chunks_and_the_memory_budget_change_nothing(monkeypatch):

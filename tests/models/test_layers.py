@@ -5,13 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from helpers import assert_same_trees
 from megjax import MegjaxError, MegjaxWarning
-from megjax.models import MODELS, TimeAutoencoder, WaveNet, layers
-from megjax.models.calling import initialize
+from megjax.models import MODELS, TimeAutoencoder, WaveNet, layers, randomness
+from megjax.models.calling import abstract_init, initialize
 from megjax.models.convolution import convolve
 
 
@@ -97,7 +98,7 @@ def test_unseen_samples_and_wrong_subjects_are_not_silent():
     ids=lambda value: type(value).__name__,
 )
 def test_published_parameter_counts(model, shape, count):
-    params = initialize.eval_shape(model, jax.random.key(0), shape)["params"]
+    params = abstract_init(model, shape)[1]["params"]
     assert sum(leaf.size for leaf in jax.tree.leaves(params)) == count
 
 
@@ -172,3 +173,13 @@ def test_asinh_and_its_slope_are_numpys():
     values, slopes = jax.vmap(jax.value_and_grad(layers.asinh))(x)
     np.testing.assert_allclose(values, np.arcsinh(x), rtol=2e-7, atol=2e-7)
     np.testing.assert_allclose(slopes, 1 / np.hypot(x, 1), rtol=1e-6)
+
+
+def test_initial_weights_have_their_distributions():
+    key, shape = jax.random.key(0), (3, 3, 50, 100)
+    expected = [
+        (randomness.uniform(25), scipy.stats.uniform(-0.2, 0.4)),
+        (randomness.normal(None), scipy.stats.norm(0, (2 / 900) ** 0.5)),
+    ]
+    for init, distribution in expected:
+        assert scipy.stats.kstest(np.ravel(init(key, shape)), distribution.cdf).pvalue > 0.01

@@ -23,7 +23,7 @@ def test_scikit_learns_checks():
 
 
 def test_a_search_over_a_pipeline_compiles_once(compilations):
-    x, y = planted(90, n_channels=7)
+    x, y = planted(90, n_channels=7, size=5)
     pipeline = make_pipeline(mne.decoding.Scaler(scalings="mean"), Classifier("linear"))
     grid = {"classifier__overrides": [QUICK | {"train.learning_rate": 1e-9}, QUICK]}
     with compilations("train_step", 1):
@@ -44,7 +44,7 @@ def test_subjects_reach_joblibs_workers_as_metadata():
 
 
 def test_epochs_bring_labels_subjects_and_channel_names():
-    epochs = make_epochs()
+    epochs = make_epochs(size=9)
     epochs.metadata = pd.DataFrame({"subject": ["a", "b"] * 30})
     classifier = Classifier("linear", QUICK).fit(epochs)
     assert classifier.classes_.tolist() == ["left", "right"]

@@ -40,7 +40,7 @@ def test_a_run_learns_and_keeps_its_best_epoch(run, store):
     assert run.metrics["test"]["accuracy"] > 0.9
     assert run.metrics == json.loads((run.path / "metrics.json").read_text())
     assert run.metrics["validation"]["loss"] == pytest.approx(
-        run.history["validation_loss"].min(), rel=1e-4
+        run.history["validation_loss"].min(), abs=1e-6
     )
     # 36 trials are one batch of 32 and a short one.
     assert run.metrics["test"]["n_trials"] == np.sum(run.metrics["test"]["confusion"]) == 36
