@@ -69,19 +69,26 @@ def infer_in_training(
     subject: Subjects,
     key: Array,
     is_real: Bool[Array, " trials"],
+    n_earlier: Array,
 ) -> tuple[Array, dict[str, Any]]:
-    """The output in training mode, and the new batch statistics, which ignore padding."""
+    """The output in training mode, and the new batch statistics, which ignore padding.
 
-    def mask_padding(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+    Over the first batches the running statistics are a plain mean. Otherwise they would start
+    from 0 and 1, and a small data set would validate at chance for many epochs.
+    """
+
+    def adapt_batch_norm(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
         if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__":
             # A model may have merged other axes into the first, which then holds whole trials.
             rows = jnp.repeat(is_real, len(args[0]) // len(is_real))
             mask = jnp.expand_dims(rows, range(1, args[0].ndim))
             own = kwargs.get("mask")
             kwargs = {**kwargs, "mask": mask if own is None else mask & own}
+            momentum = jnp.minimum(context.module.momentum, n_earlier / (n_earlier + 1))
+            object.__setattr__(context.module, "momentum", momentum)
         return call(*args, **kwargs)
 
-    with nn.intercept_methods(mask_padding):
+    with nn.intercept_methods(adapt_batch_norm):
         keywords = _keywords(model, subject, train=True)
         output, updates = model.apply(
             variables, x, **keywords, rngs={"dropout": key}, mutable=["batch_stats"]

@@ -99,9 +99,9 @@ class Study:
 
     @property
     def by_subject(self) -> pd.DataFrame:
-        """Each subject's accuracy, with a column for each model."""
-        tables = {name: one.accuracies().T for name, one in self.comparisons.items()}
-        return pd.concat(tables, names=["on", "subject"]).rename_axis(columns=None).reset_index()
+        """Each model's accuracy in each subject."""
+        tables = {name: one.accuracies().stack() for name, one in self.comparisons.items()}
+        return pd.concat(tables, names=["on"]).rename("accuracy").reset_index()
 
     def describe(self) -> dict[str, Any]:
         comparisons = [comparison.to_dict() for comparison in self.comparisons.values()]

@@ -62,8 +62,7 @@ def _spread(bundles: list[list[Job]], advance: Any) -> None:
                 bundle = waiting.get_nowait()
             except Empty:
                 return
-            with jax.default_device(device):
-                train_jobs(bundle, devices.make_mesh([device]), stop)
+            train_jobs(bundle, devices.make_mesh([device]), stop)
             advance(len(bundle))
 
     if jax.local_device_count() == 1:

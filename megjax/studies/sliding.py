@@ -114,7 +114,7 @@ def cross_validate(
 ) -> np.ndarray:
     """One subject's scores, averaged over the folds that test each trial."""
     # Rescaling a channel changes no result, and keeps squares of tesla within float32.
-    x = x - x[0]
+    x = x - x[0, :, :1]
     extent = np.abs(x).max(axis=(0, 2), keepdims=True)
     by_time = jnp.asarray(x / np.where(extent > 0, extent, 1)).transpose(2, 0, 1)
     is_training = folds != np.arange(folds.max() + 1)[:, None]

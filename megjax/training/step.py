@@ -106,7 +106,12 @@ def _penalty(recipe: Recipe, params: dict[str, Any]) -> Array | float:
 
 
 def _gradients(
-    recipe: Recipe, variables: dict[str, Any], batch: Batch, key: Array, total_weight: Array
+    recipe: Recipe,
+    variables: dict[str, Any],
+    batch: Batch,
+    key: Array,
+    total_weight: Array,
+    n_earlier: Array,
 ) -> tuple[Any, dict[str, Any], Array]:
     """One slice's part of the batch's gradient, the variables after it, and its totals."""
     is_real = batch.weight > 0
@@ -116,7 +121,7 @@ def _gradients(
         # A slice of padding alone has no statistics, so it uses all its rows and is discarded.
         rows = is_real | ~is_real.any()
         output, updates = infer_in_training(
-            recipe.model, variables | {"params": params}, x, batch.subject, key, rows
+            recipe.model, variables | {"params": params}, x, batch.subject, key, rows, n_earlier
         )
         losses, hits = losses_and_hits(output, batch)
         totals = jnp.stack([batch.weight * losses, batch.weight * hits, batch.weight]).sum(axis=1)
@@ -143,7 +148,10 @@ def _step(recipe: Recipe, state: State, batch: Batch) -> State:
         summed, variables, totals = carry
         part = jax.tree.map(lambda leaf: leaf[index], batch)
         key = jax.random.fold_in(step_key, index)
-        gradients, variables, added = _gradients(recipe, variables, part, key, batch.weight.sum())
+        n_earlier = state.step * len(batch.x) + index
+        gradients, variables, added = _gradients(
+            recipe, variables, part, key, batch.weight.sum(), n_earlier
+        )
         return (optax.tree.add(summed, gradients), variables, totals + added), None
 
     carry = optax.tree.zeros_like(recipe.trainable(state.variables)), state.variables, state.totals

@@ -17,7 +17,8 @@ import torch
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 _SHORTEST_SAMPLE = 0.3
-_LONG_ROUND = 8.0
+# The rounds that follow the first, by the seconds that it took.
+_MORE_ROUNDS = ((1, 6), (4, 4), (40, 2), (math.inf, 0))
 
 
 @dataclass
@@ -87,8 +88,8 @@ def race(contenders: dict[str, Contender]) -> dict[str, dict[str, float]]:
         }
     samples = {name: [contender.seconds()] for name, contender in contenders.items()}
     repeats = {name: math.ceil(_SHORTEST_SAMPLE / times[0]) for name, times in samples.items()}
-    is_long = sum(times[0] for times in samples.values()) > _LONG_ROUND
-    for _ in range(2 if is_long else 6):
+    one_round = sum(times[0] for times in samples.values())
+    for _ in range(next(count for limit, count in _MORE_ROUNDS if one_round < limit)):
         for name, contender in contenders.items():
             samples[name].append(contender.seconds(repeats[name]))
     for name, times in samples.items():

@@ -16,8 +16,8 @@ from megjax.training.step import Batch, Recipe, train_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
 
-# The largest networks learn this effect within a few steps, once their statistics have settled.
-EPOCHS = {"resnet18": 8, "googlenet": 14, "asrcnet": 6}
+# The largest networks learn this effect within a few steps, which is all that there is time for.
+EPOCHS = {"resnet18": 4, "googlenet": 5, "asrcnet": 5, "seres": 10}
 
 
 def rhythm(n_times):
@@ -35,6 +35,7 @@ def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
         {"01": (x[:26], y[:26]), "02": (x[26:], y[26:])}, tmp_path / "store", sfreq=100
     )
     overrides = {"train.epochs": EPOCHS.get(name, 20), "train.batch_size": 16, "model.embedding": 2}
+    overrides["train.learning_rate"] = 1e-3 if name != "resnet18" else 1e-4
     with compilations("train_step", 1):
         run = megjax.train(store, name, tmp_path / "run", overrides)
     assert run.metrics["validation"]["accuracy"] >= 0.9
