@@ -38,8 +38,14 @@ def store_text(summary: dict[str, Any]) -> str:
     facts = {
         "Store": summary.get("path", "not written (dry run)"),
         "About": summary["description"],
-        "Trials": f"{summary['trials']} in {len(recordings)} recordings of {len(summary['subjects'])} subjects",
-        "Times": f"{summary['n_times']} from {summary['tmin']:.3f} to {summary['tmax']:.3f} s, at {summary['sfreq']:g} Hz",
+        "Trials": (
+            f"{summary['trials']} in {len(recordings)} recordings of {len(summary['subjects'])} "
+            "subjects"
+        ),
+        "Times": (
+            f"{summary['n_times']} from {summary['tmin']:.3f} to {summary['tmax']:.3f} s, at "
+            f"{summary['sfreq']:g} Hz"
+        ),
         "Channels": ", ".join(f"{count} {kind}" for kind, count in summary["channels"].items()),
         "Left out": "; ".join(
             f"{len(names)} {reason} ({listing(names, 2)})" for reason, names in by_reason.items()

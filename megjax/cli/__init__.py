@@ -57,7 +57,7 @@ def configure(
 def main() -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
-    # When a disk fills, each of Orbax's pending writes complains. One error of ours names the cause.
+    # When a disk fills, each of Orbax's pending writes complains. Our one error is enough.
     logging.getLogger("asyncio").disabled = True
     sys.excepthook = lambda kind, error, trace: (
         None if str(error) == "Event loop is closed" else sys.__excepthook__(kind, error, trace)

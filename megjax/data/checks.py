@@ -44,7 +44,8 @@ def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
     if flat := [entry for entry in entries if entry["report"].get("flat")]:
         warn(
             f"Channel {listing(flat[0]['report']['flat'])} of {_name(flat[0])} is flat in every "
-            f"trial, and {len(flat)} recordings have such channels. Mark them bad to interpolate them."
+            f"trial, and {len(flat)} recordings have such channels. Mark them bad to interpolate "
+            "them."
         )
 
 

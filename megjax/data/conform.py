@@ -52,11 +52,11 @@ def align_store(store: Store, layout: Layout) -> TrialSource:
                 for one in (store.layout, layout)
             )
             raise MegjaxError(f"Its trials have {found}, but the run needs {expected}.")
-        settings = (
+        old, new = (
             {k: one.preprocessing.get(k) for k in _SIGNAL} | {"CTF grade": one.origin.compensation}
             for one in (layout, store.layout)
         )
-        if changes := differences(*settings):
+        if changes := differences(old, new):
             raise MegjaxError(f"It was not prepared as the run's store was: {'; '.join(changes)}.")
     order = [store.info["ch_names"].index(name) for name in names]
     if order == list(range(store.info["nchan"])):
@@ -144,7 +144,9 @@ def _preprocess_one(
         chosen, settings = every_trial(opened), settings.model_copy(update={"reject": None})
     else:
         has_label = settings.window is None or (settings.label or "label") in source.fields
-        unlabelled = {} if has_label else {"label": None, "events": None, "where": {}}
+        unlabelled: dict[str, Any] = (
+            {} if has_label else {"label": None, "events": None, "where": {}}
+        )
         chosen = select_trials(source, opened, settings.model_copy(update=unlabelled), None)
     values, _ = preprocess(opened, chosen, layout, settings)
     lost = {reason for _, reason in chosen.dropped if reason != NOT_SELECTED}

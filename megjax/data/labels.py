@@ -143,7 +143,8 @@ def _find_events(
     aligned = _one_row_each(own, len(events.names), str(settings.table))
     if settings.label is None and "label" not in aligned:
         raise MegjaxError(
-            f"{settings.table} has no column 'label'. Choose one of {listing(aligned.columns)} with label=."
+            f"{settings.table} has no column 'label'. Choose one of {listing(aligned.columns)} "
+            "with label=."
         )
     kept = events.columns.drop(columns=list(aligned.columns), errors="ignore")
     return replace(events, columns=pd.concat([kept, aligned], axis=1))
@@ -151,7 +152,7 @@ def _find_events(
 
 def _own_rows(table: pd.DataFrame, source: Source, name: str) -> pd.DataFrame:
     file_names = [source.path.name, str(source.path), source.session] if source.path else []
-    accepted = {
+    accepted: dict[str, list[Any]] = {
         "subject": [source.subject, f"sub-{source.subject}"],
         "session": [source.session, source.fields.get("ses")],
         "file": file_names,

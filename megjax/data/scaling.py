@@ -78,18 +78,18 @@ class Scaler:
     samples: range = struct.field(pytree_node=False)
     clip: float | None = struct.field(pytree_node=False)
 
-    def __call__(self, x: Array, subject: Int[Array, " trials"]) -> Array:
+    def __call__(self, x: Any, subject: Int[Any, " trials"]) -> Array:
         return self.project(self.standardize(x, subject), subject)
 
     @jax.jit
     def standardize(self, x: Array, subject: Int[Array, " trials"]) -> Array:
         """The part that keeps the sensors apart."""
         x = (x - self.offset[subject][:, :, None]) * self.gain[subject][:, :, None]
-        if self.pooling is not None:
+        if (pooling := self.pooling) is not None:
 
             def pooled(values: Array) -> Array:
                 means = values[:, :, : self.n_baseline].mean(axis=2)
-                return jnp.matmul(means, self.pooling, precision="highest")[:, :, None]
+                return jnp.matmul(means, pooling, precision="highest")[:, :, None]
 
             x = x - pooled(x)
             variance = pooled(x**2)

@@ -112,7 +112,8 @@ def _from_paths(given: list[Any], settings: PrepareSettings) -> list[Source]:
         # A later part of a split file need not match where its first part does.
         paths = [path for path in paths if matches[path]]
         warn(
-            f"Left out {len(unmatched)} files that do not match the pattern: {listing(unmatched, 3)}."
+            f"Left out {len(unmatched)} files that do not match the pattern: "
+            f"{listing(unmatched, 3)}."
         )
     paths = discover.drop_later_parts(paths)
     parents = list({path.parent: path for path in paths}.values())

@@ -111,8 +111,8 @@ def hold_out(
     if unit != "subject" and left_out:
         lack = "only one recording" if unit == "recording" else "no class with two trials"
         raise MegjaxError(
-            f"Cannot split by {unit}: subject {listing(sorted(left_out))} has {lack} left to split. "
-            "Change split.by, or choose the subjects with split.only.subject."
+            f"Cannot split by {unit}: subject {listing(sorted(left_out))} has {lack} left to "
+            "split. Change split.by, or choose the subjects with split.only.subject."
         )
     if not len(rows):
         raise MegjaxError("Cannot split by subject: there are too few subjects. Change split.by.")

@@ -70,7 +70,8 @@ def check_recording(opened: Opened, settings: PrepareSettings) -> None:
     for name in ("l_freq", "h_freq", "notch"):
         if (highest := np.max(getattr(settings, name) or 0)) >= info["sfreq"] / 2:
             raise MegjaxError(
-                f"{name} = {highest:g} Hz is not below its Nyquist frequency, {info['sfreq'] / 2:g} Hz."
+                f"{name} = {highest:g} Hz is not below its Nyquist frequency, "
+                f"{info['sfreq'] / 2:g} Hz."
             )
     if is_cut and (needs_raw := [k for k in ("maxwell", "ica") if getattr(settings, k)]):
         raise MegjaxError(
@@ -174,7 +175,8 @@ class _Consensus:
         if (missing or extra) and self.settings.channels == "same":
             raise MegjaxError(
                 f"Its channels differ from those of {self.first_name}: it lacks "
-                f"{listing(missing) or 'none'} and adds {listing(extra) or 'none'}. Choose channels "
+                f"{listing(missing) or 'none'} and adds {listing(extra) or 'none'}. Choose "
+                "channels "
                 'with picks=, or keep those that all have with channels="common".'
             )
         self.dropped |= dict.fromkeys(missing + extra, "not in every recording")

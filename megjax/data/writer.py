@@ -101,7 +101,10 @@ def creating(path: Path, layout: Layout) -> Iterator[StoreWriter]:
         except MegjaxError as error:
             is_costly = time.monotonic() - started > _SECONDS_WORTH_KEEPING
             if is_resumed or is_costly or isinstance(error, WriteError):
-                kept = f"Finished recordings wait in {folder}, and the same command goes on from there."
+                kept = (
+                    f"Finished recordings wait in {folder}, and the same command goes on from "
+                    "there."
+                )
                 raise type(error)(f"{error} {kept}") from error
             files.remove(folder)
             raise

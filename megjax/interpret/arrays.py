@@ -119,7 +119,8 @@ def _indices(name: str, given: Any, count: int, low: int, stop: int | None) -> n
     values = np.asarray(given)
     if values.shape != (count,) or values.dtype.kind not in "iub":
         raise MegjaxError(
-            f"Expected {name} to hold {count} whole numbers, not {values.dtype} of shape {values.shape}."
+            f"Expected {name} to hold {count} whole numbers, not {values.dtype} of shape "
+            f"{values.shape}."
         )
     if values.min() < low or (stop is not None and values.max() >= stop):
         expected = "0 or more" if stop is None else f"from 0 to {stop - 1}"

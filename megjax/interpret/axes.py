@@ -59,7 +59,8 @@ class Grid:
             return None
         if not 0.5 * self.spacing <= length < math.inf:
             raise MegjaxError(
-                f"{name} = {length:g} {self.unit} is empty: the resolution is {self.spacing:.4g} {self.unit}."
+                f"{name} = {length:g} {self.unit} is empty: the resolution is {self.spacing:.4g} "
+                f"{self.unit}."
             )
         return math.floor(length / self.spacing + 0.5)
 
@@ -124,7 +125,7 @@ class Grid:
 
 
 def _is_count(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and value >= 1
+    return isinstance(value, int | np.integer) and bool(value >= 1)
 
 
 @dataclass(frozen=True)

@@ -176,8 +176,9 @@ def _fit_budget(
             program = replace(program, fast=False)
         else:
             raise MegjaxError(
-                f"Even one trial at a time needs memory={excess * budget / _PROGRAM_SHARE / 2**30:.3g} "
-                "GiB. Raise memory= (--memory)."
+                "Even one trial at a time needs "
+                f"memory={excess * budget / _PROGRAM_SHARE / 2**30:.3g} GiB. Raise memory= "
+                "(--memory)."
             )
 
 

@@ -257,7 +257,8 @@ def plot_patterns(result: Patterns, count: int) -> Figure:
             draw_field(column[0], result.patterns[i, :, power.argmax()], result.info)
             when = f" at {result.times[power.argmax()]:.3f} s" if has_times else ""
             column[0].set_title(
-                f"{result.names[i].capitalize()}{when}\n{result.relevance[i]:.0%} of variance by class"
+                f"{result.names[i].capitalize()}{when}\n{result.relevance[i]:.0%} of variance by "
+                "class"
             )
             if has_times:
                 draw_curve(column[1], result.times, power)

@@ -153,7 +153,7 @@ def _plan_sharing(
 def share_nodes(task: Task, factors: Factors) -> Costs:
     """Sliding windows leave most nodes clean or wholly shuffled, so each is computed once."""
     assert task.parts.spans is not None
-    n_trials, n_channels, n_times = task.base.shape
+    n_channels, n_times = task.base.shape[1:]
     taps = tuple(len(level.kernel) for level in factors.levels)
     plan, roots = _plan_sharing(((0, 0), *task.parts.spans), n_times, taps)
 

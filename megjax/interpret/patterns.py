@@ -86,7 +86,7 @@ def activation_patterns(
     """
     run = load_run(run)
     model: Any = run.model
-    levels = model.factorize(run.variables).levels if hasattr(model, "factorize") else ()
+    levels = model.factorize(run.variables).levels if hasattr(model, "factorize") else []
     if len(levels) != 1:
         raise MegjaxError(
             "Patterns need a model with one linear first layer, such as lfcnn, varcnn or linear."
@@ -114,9 +114,8 @@ def activation_patterns(
     moments, start = _Moments(), 0
     for x in read_in_chunks(source, examples.rows):
         own = slice(start, start := start + len(x))
-        moments.add(
-            *observe(x, examples.subject[own]), np.eye(len(run.classes))[examples.label[own]]
-        )
+        sensors, latent = observe(x, examples.subject[own])
+        moments.add(sensors, latent, np.eye(len(run.classes))[examples.label[own]])
     patterns, relevance = moments.solve()
 
     info = with_rate(run.layout.info, run.sfreq)

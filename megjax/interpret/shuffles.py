@@ -28,6 +28,7 @@ def check_donors(subject_names: np.ndarray) -> None:
     names, counts = np.unique(subject_names, return_counts=True)
     if (counts < 2).any():
         raise MegjaxError(
-            f"Subject {listing(names[counts < 2].tolist())} has only one trial here, so there is no "
+            f"Subject {listing(names[counts < 2].tolist())} has only one trial here, so there is "
+            "no "
             'other to take a part from. Use shuffle="within", or more trials.'
         )

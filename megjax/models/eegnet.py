@@ -39,7 +39,7 @@ class FilteredBatchNorm(nn.BatchNorm):
 
     @nn.compact
     def __call__(self, x: Trials | None, filters: Array, *, mask: Array | None = None) -> Any:  # type: ignore[override]
-        taps, count = filters.shape
+        count = filters.shape[1]
         mean = self.variable("batch_stats", "mean", jnp.zeros, count)
         var = self.variable("batch_stats", "var", jnp.ones, count)
         moments = mean.value, var.value

@@ -46,4 +46,4 @@ def normal(deviation: float | None) -> nn.initializers.Initializer:
         scale = deviation or math.sqrt(2 / (math.prod(shape[:-2]) * shape[-1]))
         return _draw(True, scale, key, tuple(shape), dtype)
 
-    return draw  # type: ignore[return-value]
+    return draw

@@ -22,7 +22,7 @@ def draw_matrix(
     ax.figure.colorbar(shown, ax=ax, label=label, shrink=0.8)
     ticks = np.arange(len(names))[:: 1 + (len(names) - 1) // _MOST_NAMED]
     texts = [str(names[i]) for i in ticks]
-    slant = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 24 else {}
+    slant: Any = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 24 else {}
     ax.set_xticks(ticks, texts, **slant)
     ax.set_yticks(ticks, texts)
     if len(names) <= _MOST_NUMBERED:

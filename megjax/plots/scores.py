@@ -47,7 +47,7 @@ def draw_accuracies(
         capsize=3,
         label="Mean, 95% interval",
     )
-    slant = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 30 else {}
+    slant: Any = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 30 else {}
     ax.set_xticks(places, names, **slant)
     ax.set(ylabel="Accuracy", xlim=(-0.6, len(names) - 0.4))
 
@@ -59,14 +59,14 @@ def draw_confusion(ax: Axes, counts: np.ndarray, classes: Sequence[Any]) -> None
 
 
 def draw_history(
-    axes: Sequence[Axes], history: pd.DataFrame, colour: Any, label: str | None = None, **line: Any
+    axes: Sequence[Axes], history: pd.DataFrame, colour: Any, labelled: bool = True, **line: Any
 ) -> None:
     """Loss and accuracy by epoch: dotted in training, and solid on the validation set."""
     for ax, score in zip(axes, ("loss", "accuracy"), strict=True):
         ax.set(xlabel="Epoch", ylabel=score.capitalize())
         for part, style in (("train", ":"), ("validation", "-")):
             if (column := f"{part}_{score}") in history:
-                name = label and score == "loss" and f"{label}, {part}".strip(", ") or None
+                name = part.capitalize() if labelled else None
                 ax.plot(
                     history["epoch"],
                     history[column],

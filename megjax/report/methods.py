@@ -29,9 +29,9 @@ def _settings(values: dict[str, Any]) -> str:
 def describe_data(run: Run) -> str:
     layout = run.layout
     return (
-        f"Trials had {layout.shape[0]} channels and {layout.n_times} samples at {layout.sfreq:g} Hz, "
-        f"from {layout.times[0]:.3f} to {layout.times[-1]:.3f} s, in {len(run.classes)} classes. "
-        f"Preprocessing, by MNE: {_settings(layout.preprocessing)}."
+        f"Trials had {layout.shape[0]} channels and {layout.n_times} samples at {layout.sfreq:g} "
+        f"Hz, from {layout.times[0]:.3f} to {layout.times[-1]:.3f} s, in {len(run.classes)} "
+        f"classes. Preprocessing, by MNE: {_settings(layout.preprocessing)}."
     )
 
 
@@ -53,9 +53,10 @@ def describe_training(run: Run, title: str = "The model") -> str:
     return (
         f"{title} was {name} ({_settings(tables['model'])}). Its input was {_SCALING[scale.method]}"
         f"{reduced}, {'for each subject' if scale.per_subject else 'over all subjects'}, with "
-        f"statistics of training trials only. It was trained with {train.optimizer.capitalize()} at a "
-        f"learning rate of {train.learning_rate:g}, in batches of {train.batch_size * train.accumulate}, "
-        f"for up to {train.epochs} epochs, in {train.precision}. {chosen}."
+        f"statistics of training trials only. It was trained with {train.optimizer.capitalize()} "
+        f"at a learning rate of {train.learning_rate:g}, in batches of "
+        f"{train.batch_size * train.accumulate}, for up to {train.epochs} epochs, in "
+        f"{train.precision}. {chosen}."
     )
 
 
@@ -74,9 +75,9 @@ def describe_protocol(header: dict[str, Any]) -> str:
     )
     return (
         f"Models were scored by {protocol}. Any early stopping used trials of each fold's training "
-        f"part. Seeds were {study['seeds']}, and {seeds}. Pairs of models were compared by a paired "
-        "percentile bootstrap of 10,000 resamples, and by paired t and Wilcoxon tests with Holm's "
-        "correction."
+        f"part. Seeds were {study['seeds']}, and {seeds}. Pairs of models were compared by a "
+        "paired percentile bootstrap of 10,000 resamples, and by paired t and Wilcoxon tests "
+        "with Holm's correction."
     )
 
 
@@ -84,10 +85,11 @@ def describe_importance(result: Importance) -> str:
     settings = result.settings
     what = "all but each part was shuffled" if settings["inverse"] else "each part was shuffled"
     return (
-        f"Change in {settings['score'].replace('_', ' ')} on {settings['n_trials']} {settings['on']} "
-        f"trials when {what}, {_SHUFFLES[settings['shuffle']]}, over {settings['n_permutations']} permutations."
+        f"Change in {settings['score'].replace('_', ' ')} on {settings['n_trials']} "
+        f"{settings['on']} trials when {what}, {_SHUFFLES[settings['shuffle']]}, over "
+        f"{settings['n_permutations']} permutations."
     )
 
 
 def describe_versions(run: Run) -> str:
-    return f"Software: {', '.join(f'{name} {version}' for name, version in run.header['versions'].items())}."
+    return f"Software: {', '.join(map(' '.join, run.header['versions'].items()))}."

@@ -138,7 +138,7 @@ def _add_data(page: _Page, store: Store) -> None:
 
 def _add_run(page: _Page, run: Run) -> list[str]:
     with panels(1, 2, (4, 2.8)) as (figure, [axes]):
-        draw_history(axes, run.history, "C0", " ")
+        draw_history(axes, run.history, "C0")
         for ax in axes:
             ax.axvline(run.best_epoch, **GUIDE)
         axes[0].legend()
@@ -184,7 +184,10 @@ def _add_run(page: _Page, run: Run) -> list[str]:
 
 
 def _add_study(page: _Page, study: Study) -> list[str]:
-    note = "low and high are Wilson's 95% interval over trials, and the subject columns Student's over subjects."
+    note = (
+        "low and high are Wilson's 95% interval over trials, and the subject columns Student's "
+        "over subjects."
+    )
     is_optimistic = any(name.endswith("validation") for name in study.comparisons)
     page.table("Scores", "Overall", study.summary, f"{note} {_OPTIMISTIC * is_optimistic}")
     if len(study.pairs):
@@ -211,6 +214,9 @@ def _add_result(page: _Page, result: Any) -> None:
     if not isinstance(result, Importance):
         page.figure("Analyses", _TITLES[type(result).__name__], result.plot())
         return
-    title = f"{'Kernels over' if 'kernel' in result.axes else 'Over'} {result.over.replace('_', ' and ')}"
+    title = (
+        f"{'Kernels over' if 'kernel' in result.axes else 'Over'} "
+        f"{result.over.replace('_', ' and ')}"
+    )
     model = f"{result.settings['model']}: " if "model" in result.settings else ""
     page.figure("Importance", title, result.plot(), model + methods.describe_importance(result))

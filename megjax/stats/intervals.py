@@ -38,7 +38,7 @@ def wilson_interval(correct: ArrayLike, total: ArrayLike, confidence: float = 0.
     """Wilson's score interval for `correct` successes in `total` trials."""
     k, n = np.asarray(correct, float), np.asarray(total, float)
     if not np.all((k >= 0) & (k <= n) & (n > 0) & (k == np.round(k))):
-        raise MegjaxError(f"Expected counts with 0 <= correct <= total, not {correct} of {total}.")
+        raise MegjaxError(f"Expected counts with 0 <= correct <= total, not {k} of {n}.")
     z = scipy.stats.norm.ppf(_upper_tail(confidence))
     center = (k + z**2 / 2) / (n + z**2)
     half = z * np.sqrt(k * (n - k) / n + z**2 / 4) / (n + z**2)

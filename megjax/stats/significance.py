@@ -105,7 +105,8 @@ def sign_flip_test(
     values = np.asarray(effects, float)
     if values.ndim < 2 or len(values) < 2 or not np.isfinite(values).all():
         raise MegjaxError(
-            f"A sign-flip test needs finite effects of 2 subjects or more, not shape {values.shape}."
+            "A sign-flip test needs finite effects of 2 subjects or more, not shape "
+            f"{values.shape}."
         )
     if method == "cluster":
         return _cluster_p(values, adjacency, n_permutations, seed)

@@ -113,12 +113,12 @@ def load_study_config(
         check_choice("table", table, ("study", *_TABLES))
     study = StudySettings.parse(tables.pop("study", {}), "study")
     split = Config.parse({"split": tables.get("split", {})}).split
-    name = override(tables, forced).get("model", {}).get("name")
-    if not study.models and name is None:
+    only = override(tables, forced).get("model", {}).get("name")
+    if not study.models and only is None:
         raise MegjaxError('A study needs models, as in study.models = ["lfcnn", "wavenet"].')
 
     variants: dict[str, Variant] = {}
-    for name, table in (study.models or {name: {}}).items():
+    for name, table in (study.models or {only: {}}).items():
         if not re.fullmatch(r"\w[\w.+-]*", name):
             raise MegjaxError(
                 f"The model name {name!r} names a folder. Use letters, digits and dashes."

@@ -115,9 +115,7 @@ def plot_histories(study: Study) -> Figure:
     with panels(len(groups), 2, (3.6, 2.1)) as (figure, axes):
         for row, (model, runs) in zip(axes, groups, strict=True):
             for i, path in enumerate(runs["path"][:_MOST_HISTORIES]):
-                draw_history(
-                    row, pd.read_csv(path / "history.csv"), "C0", " " * (i == 0), linewidth=0.7
-                )
+                draw_history(row, pd.read_csv(path / "history.csv"), "C0", i == 0, linewidth=0.7)
             row[0].set_title(f"{model}: {min(len(runs), _MOST_HISTORIES)} of {len(runs)} runs")
         axes[0, 0].legend()
         return figure

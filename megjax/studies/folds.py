@@ -29,7 +29,8 @@ def make_folds(
     is_plain = study.protocol == "split" and splitter is None
     if not is_plain and (split.test or split.column or split.development):
         raise MegjaxError(
-            'Cross-validation makes its own test sets. To use split.test, set study.protocol = "split".'
+            "Cross-validation makes its own test sets. To use split.test, set study.protocol = "
+            '"split".'
         )
     folds = []
     for i, (subset, selection) in enumerate((study.subsets or {"": {}}).items(), 1):

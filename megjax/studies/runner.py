@@ -121,7 +121,7 @@ def _plan_runs(
                     except MegjaxError as error:
                         whose = f", subject {subject!r}" if subject else ""
                         raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
-                    entry = {
+                    entry: dict[str, Any] = {
                         "path": folder.as_posix(),
                         "model": variant.name,
                         "subset": fold.subset,

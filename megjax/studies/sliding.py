@@ -34,7 +34,10 @@ class SlidingScores(Saved):
 
     def __repr__(self) -> str:
         mean = self.diagonal.mean(axis=0)
-        return f"<SlidingScores: {self.score} peaks at {mean.max():.3f}, at {self.times[mean.argmax()]:.3f} s>"
+        return (
+            f"<SlidingScores: {self.score} peaks at {mean.max():.3f}, at "
+            f"{self.times[mean.argmax()]:.3f} s>"
+        )
 
     @property
     def diagonal(self) -> np.ndarray:

@@ -48,7 +48,8 @@ def evaluate(
         run.check_units(source, new, run.examples(source, new, unseen).subject)
         if set(store.digests(new)) & set(run.header["store"]["trained_digests"]):
             warn(
-                f"{store.path} holds recordings that the run was trained on, so scores are inflated."
+                f"{store.path} holds recordings that the run was trained on, so scores are "
+                "inflated."
             )
     scored = score_split(run, source, split, devices.make_mesh())
     return {name: part.metrics() for name, part in scored.items()}

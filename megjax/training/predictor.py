@@ -95,7 +95,7 @@ class Predictor:
         unseen: Unseen = "error",
         prepared: bool = False,
     ) -> pd.DataFrame:
-        """One row a trial: where it is from, the prediction and the probabilities. See `predict`."""
+        """One row a trial: its source, its prediction and the probabilities. See `predict`."""
         self.require_classifier()
         tables = []
         for source in conform(data, self.layout, subject, prepared):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from bench import importance, steps
+from bench import baselines, importance, scaling, steps, workflows
 from bench.pairs import SIZES
 
 
@@ -30,6 +30,19 @@ def all_cases(with_compile: bool) -> dict[str, Callable[[], dict[str, Any]]]:
             f"models-pfi/{name}, {over}": partial(importance.importance, name, over)
             for name in others
             for over in ("time", "sensors")
-            if name != "time-autoencoder"
+            if name != "time-autoencoder" and (over == "sensors" or name not in importance.SLOW)
         },
+        "jobs/a WaveNet epoch, PyTorch": workflows.epoch,
+        "jobs/lfcnn in 10 folds and 3 seeds, PyTorch": workflows.study,
+        "jobs/bootstrap, SciPy": baselines.bootstrap,
+        "jobs/sliding decoder, MNE": partial(baselines.sliding, False),
+        "jobs/temporal generalisation, MNE": partial(baselines.sliding, True),
+        "jobs/prepare, MNE": workflows.prepare,
+        "scaling/importance over time": scaling.importance_by_trials,
+        "scaling/prepare": scaling.prepare_by_recordings,
+        "scaling/bfloat16": scaling.bfloat16_error,
+        "scaling/a command's first step": scaling.first_step,
+        "scaling/reading the store": scaling.feeding,
+        "scaling/a store of the published size": scaling.published_store,
+        "scaling/killing and resuming": scaling.kills,
     }

@@ -17,7 +17,7 @@ from megjax.interpret.shuffles import other_trials
 # Parts that the baselines are timed on. Each part costs them the same, so the time is scaled.
 _TIMED_PARTS = 2
 # Models whose forward pass is so slow that they get a few trials and a few parts.
-_SLOW = (
+SLOW = (
     "timeconv",
     "resnet18",
     "googlenet",
@@ -35,7 +35,7 @@ _SLOW = (
 def _request(name: str, over: str, n_channels: int, n_times: int) -> dict[str, Any]:
     """For the WaveNet its paper's: 100 ms and 5 Hz at 250 Hz, triplets and sets of four of them."""
     channels = np.arange(n_channels)
-    if name in _SLOW:
+    if name in SLOW:
         groups, sliding = (
             np.array_split(channels, 8),
             {"window": n_times // 8, "step": n_times // 8},
@@ -60,7 +60,8 @@ def _perturber(pair: Pair, result: Importance) -> Callable[[int], torch.Tensor]:
     spans = (
         np.round(np.array(result.limits) * (x.shape[2] if is_spectral else 1)).astype(int).tolist()
     )
-    spans, groups = spans or [[0, x.shape[2]]], result.members or [slice(None)]
+    spans = spans or [[0, x.shape[2]]]
+    groups: list[Any] = result.members or [slice(None)]  # type: ignore[list-item]
 
     def perturb(part: int) -> torch.Tensor:
         group, (first, last) = groups[part // len(spans)], spans[part % len(spans)]
@@ -72,13 +73,20 @@ def _perturber(pair: Pair, result: Importance) -> Callable[[int], torch.Tensor]:
 
 
 def importance(name: str, over: str, n_trials: int | None = None) -> dict[str, Any]:
-    pair = Pair.make(name, n_trials or (min(16, SIZES[name][0]) if name in _SLOW else None))
+    pair = Pair.make(name, n_trials or (min(16, SIZES[name][0]) if name in SLOW else None))
     request = _request(name, over, *pair.x.shape[1:])
 
     def ours(**options: Any) -> Importance:
-        arguments = pair.model, pair.variables, pair.x, pair.y
         return permutation_importance(
-            *arguments, subject=pair.subject, over=over, n_permutations=1, **request, **options
+            pair.model,
+            pair.variables,
+            pair.x,
+            pair.y,
+            subject=pair.subject,
+            over=over,
+            n_permutations=1,
+            **request,
+            **options,
         )
 
     result, first_call = timed(ours)
@@ -118,9 +126,16 @@ def kernel_importance(n_trials: int = 4) -> dict[str, Any]:
     kernels = choose_kernels(pair.model, pair.variables, 5, seed=0)
 
     def ours() -> Importance:
-        arguments = pair.model, pair.variables, pair.x, pair.y
         return permutation_importance(
-            *arguments, subject=pair.subject, window=26, step=25, kernels=kernels, n_permutations=1
+            pair.model,
+            pair.variables,
+            pair.x,
+            pair.y,
+            subject=pair.subject,
+            window=26,
+            step=25,
+            kernels=kernels,
+            n_permutations=1,
         )
 
     result, first_call = timed(ours)

@@ -53,7 +53,7 @@ class Pair:
     def make(cls, name: str, n_trials: int | None = None) -> "Pair":
         batch, *shape, n_classes = SIZES[name]
         n_trials = n_trials or batch
-        fields = GROUP if name == "wavenet" else {}
+        fields: dict[str, Any] = GROUP if name == "wavenet" else {}
         torch.manual_seed(0)
         twin = TWINS[name](*shape, n_classes, **fields).to(DEVICE).eval()
         model = (

@@ -31,8 +31,9 @@ def our_step(pair: Pair, precision: str = "float32") -> Contender:
     mesh, recipe = devices.make_mesh(), Recipe.of(pair.model, settings)
     state = devices.replicate(recipe.start(pair.variables, 0, _RATE), mesh)
     positions = Shuffled.plan(len(pair.x), settings, pair.model, pair.x.shape[1:], mesh)(0)
-    columns = (column[positions] for column in (pair.x, pair.subject, pair.y))
-    batch = devices.from_shares(Batch(*columns, np.float32(positions != PADDING)), mesh, axis=1)
+    columns: list[Any] = [column[positions] for column in (pair.x, pair.subject, pair.y)]
+    columns.append((positions != PADDING).astype(np.float32))
+    batch = devices.from_shares(Batch(*columns), mesh, axis=1)
 
     def step() -> Any:
         nonlocal state
@@ -84,7 +85,7 @@ def forward_pass(batch: int, with_compile: bool = True) -> dict[str, Any]:
 
     def ours(dtype: str) -> Contender:
         forward = Compiled(
-            lambda variables, x: infer(pair.model, *cast((variables, x), dtype), subject)
+            lambda variables, x: infer(pair.model, cast(variables, dtype), x.astype(dtype), subject)
         )
         return Contender(lambda: forward(pair.variables, x))
 

@@ -36,11 +36,18 @@ def _row(name: str, result: dict[str, Any]) -> dict[str, str]:
         return {"Case": name, "Size": result["size"], "Result": result["figures"]}
     row, ratios = {"Case": name, "Size": result["size"]}, speedups(result)
     for contender, entry in result["contenders"].items():
-        note = f" (**{ratio(ratios[contender])}x**)" if contender in ratios else ""
-        row[contender] = duration(entry["seconds"]) + note
+        if contender in ratios:
+            row[contender] = f"{duration(entry['seconds'])} (**{ratio(ratios[contender])}x**)"
+        elif contender != "megjax":
+            row["megjax, otherwise"] = (
+                f"{duration(entry['seconds'])} {contender.partition(', ')[2]}"
+            )
+        else:
+            row[contender] = duration(entry["seconds"])
     ours, theirs = list(result["contenders"].values())[:2]
-    row["First call"] = duration(ours["first_call"])
-    if theirs["scale"] == 1:
+    if "first_call" in ours:
+        row["First call"] = duration(ours["first_call"])
+    if theirs.get("scale") == 1:
         row["Added MiB"] = f"{ours['memory_mib']:.0f} / {theirs['memory_mib']:.0f}"
     return row
 

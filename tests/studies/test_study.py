@@ -1,6 +1,7 @@
 """Protocols, shared compilations and comparisons."""
 
 import shutil
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,7 @@ def test_no_trial_or_held_out_unit_is_on_both_sides(protocol, by, n_folds, seed)
         assert not test & (train | validation)
         assert not set(fold.split["train"]) & set(fold.split["validation"])
         lessons = list((fold.lessons or {}).values())
-        for smaller, larger in zip(lessons, lessons[1:], strict=False):
+        for smaller, larger in pairwise(lessons):
             assert set(smaller) <= set(larger)
             assert not set(larger) & set(fold.split["test"])
     if protocol != "new-subject":

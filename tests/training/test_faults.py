@@ -99,7 +99,10 @@ def test_a_damaged_last_checkpoint_falls_back_on_the_one_before(
 def test_a_full_disk_is_named_and_keeps_earlier_checkpoints(monkeypatch, tmp_path, store, unbroken):
     resource = pytest.importorskip("resource")
     stop_at(monkeypatch, 4, store, tmp_path / "run")
-    limit = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (20000, 20000)); import megjax.__main__"
+    limit = (
+        f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (20000, 20000)); import "
+        "megjax.__main__"
+    )
     process = start(
         "-B",
         "-c",

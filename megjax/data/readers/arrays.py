@@ -115,7 +115,7 @@ def _list_hdf5(path: Path, from_matlab: bool) -> dict[str, Variable]:
 def from_variables(variables: Mapping[str, Variable], settings: PrepareSettings) -> Opened:
     """Trials from a 3-D array, or a continuous recording from a 2-D one."""
     data = variables[_data_name(variables, settings.variable)]
-    axes = settings.axes or list(AXES[-len(data.shape) :])
+    axes = tuple(settings.axes or AXES[-len(data.shape) :])
     if len(data.shape) not in (2, 3) or len(axes) != len(data.shape) or not all(data.shape):
         raise MegjaxError(
             f"Expected an array of ({', '.join(settings.axes or AXES)}), not {data.shape}."

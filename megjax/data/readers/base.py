@@ -62,9 +62,10 @@ def check_size(shape: tuple[int, ...], bytes_per_value: int) -> None:
     available = psutil.virtual_memory().available
     if needed > min(available, LIMIT_GIB * 2**30):
         raise MegjaxError(
-            f"Its header gives the shape {tuple(map(int, shape))}, which needs {needed / 2**30:.1f} "
-            f"GiB. This machine has {available / 2**30:.1f} GiB free, and the limit for one "
-            f"recording is {LIMIT_GIB} GiB. If the file is not damaged, split it."
+            f"Its header gives the shape {tuple(map(int, shape))}, which needs "
+            f"{needed / 2**30:.1f} GiB. This machine has {available / 2**30:.1f} GiB free, and "
+            f"the limit for one recording is {LIMIT_GIB} GiB. If the file is not damaged, split "
+            "it."
         )
 
 

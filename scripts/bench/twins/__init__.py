@@ -9,7 +9,7 @@ from bench.twins import long_trials, temporal, vision
 from bench.twins.baselines import EEGNet, Linear
 from bench.twins.wavenet import WaveNet
 
-TWINS: dict[str, Callable[[int, int, int], nn.Module]] = {
+TWINS: dict[str, Callable[..., nn.Module]] = {
     "wavenet": WaveNet,
     "lfcnn": partial(temporal.VARCNN, depthwise=True),
     "varcnn": temporal.VARCNN,

@@ -57,10 +57,10 @@ class Inception(nn.Module):
         super().__init__()
         self.branch1 = conv_unit(inputs, filters[0])
         self.branch2 = nn.Sequential(
-            conv_unit(inputs, filters[1]), conv_unit(*filters[1:3], size=3)
+            conv_unit(inputs, filters[1]), conv_unit(filters[1], filters[2], 3)
         )
         self.branch3 = nn.Sequential(
-            conv_unit(inputs, filters[3]), conv_unit(*filters[3:5], size=3)
+            conv_unit(inputs, filters[3]), conv_unit(filters[3], filters[4], 3)
         )
         self.branch4 = nn.Sequential(nn.MaxPool2d(3, 1, 1), conv_unit(inputs, filters[5]))
 
