@@ -1,4 +1,4 @@
-"""The manual's examples and the example scripts run, and the code keeps the order of its folders."""
+"""The manual's examples run, and the code keeps the order of its folders."""
 
 import ast
 import re

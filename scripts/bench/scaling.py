@@ -134,7 +134,7 @@ def published_store() -> dict[str, Any]:
     for n_trials in (354, 3540):
         with tempfile.TemporaryDirectory() as folder:
             store, out = Path(folder, "store"), Path(folder, "run")
-            # Each subject is a view of the same noise from another start, so the input is one subject's size.
+            # Subjects are views of one array from other starts, so the input is one subject's size.
             make = (
                 f"import numpy as np; n = {n_trials}\n"
                 "x = np.random.default_rng(0).standard_normal((n + 15, 306, 256), np.float32)\n"
