@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import megjax
@@ -87,10 +88,33 @@ def ssvep(data: Path, work: Path) -> megjax.Study:
     study = run_study(work, store, last_recording, protocol="split", seeds=3, models=["eegnet"])
     result = study.importance("frequency", bandwidth=0.5, n_permutations=3)
     result.plot(by="class").savefig(DOCS / "ssvep.png", dpi=130)
-    table = result.to_frame(by="class")
-    peaks = table.loc[table.groupby("class")["importance"].idxmax(), ["class", "frequency"]]
-    write_table("ssvep-peaks", peaks.rename(columns={"class": "Class", "frequency": "Peak (Hz)"}))
+    write_table("ssvep-peaks", ssvep_peaks(result, study, store))
     return study
+
+
+def ssvep_peaks(result: Any, study: megjax.Study, store: megjax.Store) -> pd.DataFrame:
+    """Each class's three highest bands, beside those of a control that brings in no flicker."""
+    runs = [megjax.load_run(path) for path in study.runs["path"]]
+    trials = store.trials.iloc[runs[0].split["test"]].reset_index()
+    rest = trials[trials["label"] == "rest"].groupby("subject")["index"].agg(list)
+    rng = np.random.default_rng(0)
+    donors = [rng.choice(rest[subject]) for subject in trials["subject"]]
+    own, other = (np.fft.rfft(store.read(rows)) for rows in (trials["index"], donors))
+    true = np.arange(len(trials)), [runs[0].classes.index(label) for label in trials["label"]]
+    losses = {}
+    for hertz in range(10, 46):
+        x = np.fft.irfft(np.where(np.fft.rfftfreq(len(store.times), 1 / 128) == hertz, other, own))
+        probabilities = [run.predict_proba(x, trials["subject"], prepared=True) for run in runs]
+        losses[hertz] = -np.mean([np.log(p[true]) for p in probabilities], axis=0)
+    maps = {
+        "`importance`": pd.DataFrame(result.per_class, result.classes, result.axes["frequency"]),
+        "Bands from rest trials": pd.DataFrame(losses).groupby(trials["label"]).mean(),
+    }
+    highest = {
+        name: table.apply(lambda row: ", ".join(f"{f:g}" for f in row.nlargest(3).index), axis=1)
+        for name, table in maps.items()
+    }
+    return pd.DataFrame(highest).drop("rest").reset_index(names="Class")
 
 
 def accuracy_table(study: megjax.Study) -> pd.DataFrame:
