@@ -16,8 +16,13 @@ def as_html(text: str) -> str:
     return f"<pre>{escape(text)}</pre>"
 
 
+def number_text(value: float) -> str:
+    """Three decimals, but a small p-value never shows as 0."""
+    return f"{value:.1e}" if 0 < abs(value) < 1e-3 else f"{value:.3f}"
+
+
 def table_text(table: pd.DataFrame, index: bool = False) -> str:
-    options = {"max_rows": _MOST_ROWS, "max_cols": _MOST_COLUMNS, "float_format": "{:.3f}".format}
+    options = {"max_rows": _MOST_ROWS, "max_cols": _MOST_COLUMNS, "float_format": number_text}
     return str(table.to_string(index=index, **options))
 
 

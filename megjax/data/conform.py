@@ -99,11 +99,9 @@ def _as_prepared(values: np.ndarray, layout: Layout) -> TrialSource:
 
 def _preprocess_all(data: Any, layout: Layout) -> Iterator[TrialSource]:
     # The user's table and the choice of recordings were about the training data.
-    skipped = (
-        *RECORDING_CHOICE,
-        "table",
-        *(("label", "events", "where") if "table" in layout.preprocessing else ()),
-    )
+    skipped = [*RECORDING_CHOICE, "table"]
+    if "table" in layout.preprocessing:
+        skipped += ["label", "events", "where"]
     kept = {key: value for key, value in layout.preprocessing.items() if key not in skipped}
     # A bare array is taken to have the rate and times of the first one that was prepared.
     bare = {"sfreq": layout.origin.sfreq, "tmin": layout.origin.tmin}
@@ -132,11 +130,8 @@ def _preprocess_one(
     opened = source.open()
     check_against(opened, layout, settings)
     if isinstance(opened, Epoched):
-        if (
-            opened.info["ch_names"][0] == "0"
-            and source.path is None
-            and opened.n_times != layout.origin.n_times
-        ):
+        is_bare = opened.info["ch_names"][0] == "0" and source.path is None
+        if is_bare and opened.n_times != layout.origin.n_times:
             raise MegjaxError(
                 f"An array has no times, so it needs the {layout.origin.n_times} samples of the "
                 f"training recordings, or the {layout.n_times} of the store, not {opened.n_times}."

@@ -1,7 +1,7 @@
 """Finding a recording's events, wherever the lab keeps them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,26 +39,16 @@ class Events:
 
 def of_epoched(trials: Epoched) -> Events:
     blank = [None] * trials.n_trials
-    columns = (
-        pd.DataFrame(index=range(trials.n_trials)) if trials.metadata is None else trials.metadata
-    )
-    position = np.arange(trials.n_trials, dtype=float)
-    return Events(
-        position,
-        trials.labels or blank,
-        trials.codes or blank,
-        columns.reset_index(drop=True),
-        "trials",
-    )
+    plain = Events.plain(np.arange(trials.n_trials), trials.labels or blank, "trials")
+    columns = plain.columns if trials.metadata is None else trials.metadata.reset_index(drop=True)
+    return replace(plain, aliases=trials.codes or blank, columns=columns)
 
 
 def of_raw(raw: mne.io.BaseRaw, path: Path | None, settings: PrepareSettings) -> Events:
     """An events file beside the recording comes first, and then triggers or annotations."""
-    wanted = (
-        "trigger"
-        if settings.stim_channel and settings.events_from == "auto"
-        else settings.events_from
-    )
+    wanted = settings.events_from
+    if wanted == "auto" and settings.stim_channel:
+        wanted = "trigger"
     if wanted in ("auto", "file") and path is not None and (sidecar := _find_sidecar(path)):
         if sidecar.suffix == ".tsv":
             return of_table(read_table(sidecar), raw, sidecar.name, settings)
@@ -156,9 +146,8 @@ def of_table(
         raise MegjaxError(f"{origin} needs a column 'onset', but has {listing(table.columns)}.")
     table = table.reset_index(drop=True)
     if "trial_type" in table:
-        table = table[~table["trial_type"].astype(str).str.match(_NOT_EVENTS)].reset_index(
-            drop=True
-        )
+        is_mark = table["trial_type"].astype(str).str.match(_NOT_EVENTS)
+        table = table[~is_mark].reset_index(drop=True)
     blank = pd.Series([None] * len(table), dtype=object)
     types, values = (table.get(name, blank) for name in ("trial_type", "value"))
     has_many_values = (values.groupby(types).nunique() > 1).any()

@@ -197,20 +197,18 @@ def _apply_events(chosen: Selection, aliases: list[Any], settings: PrepareSettin
     for name, alias in set(pairs):
         hits = [(new, code) for new, code in requested(settings) if _matches(code, name, alias)]
         chosen.matched += [str(code) for _, code in hits]
-        # A name in a list is the class of all that it matches. A code keeps its event's name.
-        results = {
-            new
-            if new is not None
-            else name
-            if str(code) == str(name) or not isinstance(plain_value(code), str)
-            else code
-            for new, code in hits
-        }
+        results = {_class_of(name, code) if new is None else new for new, code in hits}
         if len(results) > 1:
             raise MegjaxError(f"The event {name!r} matches the classes {listing(results)} at once.")
         classes[name, alias] = results.pop() if results else None
     chosen.labels = [pair[0] if classes[pair] is None else classes[pair] for pair in pairs]
     chosen.drop([classes[pair] is None for pair in pairs], NOT_SELECTED)
+
+
+def _class_of(name: Any, code: Any) -> Any:
+    """A name in a list is the class of all that it matches. A number keeps its event's name."""
+    is_number = not isinstance(plain_value(code), str)
+    return name if is_number or str(code) == str(name) else code
 
 
 def _matches(code: Any, name: Any, alias: Any) -> bool:
@@ -246,9 +244,8 @@ def _cut_windows(
     spans.drop(durations < length, "shorter than a window")
     counts = ((durations[durations >= length] - length) // hop + 1).astype(int)
     owner = np.repeat(np.arange(len(counts)), counts)
-    starts = spans.position[owner] + hop * (
-        np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-    )
+    firsts = np.cumsum(counts) - counts
+    starts = spans.position[owner] + hop * (np.arange(len(owner)) - firsts[owner])
     columns = spans.columns.iloc[owner].assign(
         window_start=starts.astype(int), window_stop=starts.astype(int) + length
     )

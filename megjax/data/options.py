@@ -22,6 +22,10 @@ def _split_commas(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
+_Axes = Annotated[list[Literal["trials", "channels", "times"]], BeforeValidator(_split_commas)]
+_Events = Annotated[list[Code] | dict[Code, Codes], BeforeValidator(_list_unless_table)]
+
+
 class PrepareSettings(Settings):
     """docs/preparing.md describes each of these."""
 
@@ -37,16 +41,11 @@ class PrepareSettings(Settings):
 
     # Bare arrays.
     sfreq: PositiveFloat | None = None
-    axes: (
-        Annotated[list[Literal["trials", "channels", "times"]], BeforeValidator(_split_commas)]
-        | None
-    ) = None
+    axes: _Axes | None = None
     variable: str | None = None
 
     # Trials and their labels.
-    events: (
-        Annotated[list[Code] | dict[Code, Codes], BeforeValidator(_list_unless_table)] | None
-    ) = None
+    events: _Events | None = None
     events_from: Literal["auto", "file", "trigger", "annotations"] = "auto"
     stim_channel: str | None = None
     min_duration: NonNegativeFloat = 0.0

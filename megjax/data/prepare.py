@@ -198,11 +198,8 @@ class _Work:
             chosen = select_trials(source, opened, self.settings, self.table)
             trials, notes = preprocess(opened, chosen, self.layout, self.settings)
         report = _report(source, chosen) | notes | {"stamp": self._stamp(source)}
-        return writer.add(
-            Recording(
-                source.subject, source.session, trials, chosen.labels, chosen.metadata(), report
-            )
-        )
+        names = source.subject, source.session
+        return writer.add(Recording(*names, trials, chosen.labels, chosen.metadata(), report))
 
 
 def _map_in_threads(

@@ -94,7 +94,7 @@ class Scaler:
             x = x - pooled(x)
             variance = pooled(x**2)
             x = x * jnp.where(variance > 0, jax.lax.rsqrt(variance), 0)
-        x = x[:, :, self.samples.start : self.samples.stop : self.samples.step]
+        x = x[:, :, self.seen]
         if self.clip is not None:
             x = jnp.clip(x, -self.clip, self.clip)
         return x if self.center is None else x - self.center[subject][:, :, None]
@@ -110,6 +110,10 @@ class Scaler:
         """The channels and times of a scaled trial."""
         rows = self.gain if self.projection is None else self.projection
         return rows.shape[1], len(self.samples)
+
+    @property
+    def seen(self) -> slice:
+        return slice(self.samples.start, self.samples.stop, self.samples.step)
 
     @property
     def is_per_subject(self) -> bool:

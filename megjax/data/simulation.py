@@ -104,12 +104,10 @@ def simulate(
             burst = size * _burst(labels / n_classes, layout.times - time, frequency, rng)
             trials = np.empty((n_trials, *layout.shape), np.float32)
             for part in np.array_split(np.arange(n_trials), 1 + trials.nbytes // 2**26):
-                trials[part] = head.planted @ burst[part] + _background(
-                    head, layout, len(part), rng
-                )
-            entries.append(
-                writer.add(Recording(f"{i + 1:02d}", "1", trials, (labels + 1).tolist()))
-            )
+                noise = _background(head, layout, len(part), rng)
+                trials[part] = head.planted @ burst[part] + noise
+            recording = Recording(f"{i + 1:02d}", "1", trials, (labels + 1).tolist())
+            entries.append(writer.add(recording))
             advance()
         writer.commit(entries)
     return open_store(path)

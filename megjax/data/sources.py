@@ -119,16 +119,11 @@ def _from_paths(given: list[Any], settings: PrepareSettings) -> list[Source]:
     parents = list({path.parent: path for path in paths}.values())
     sources = []
     for path in paths:
-        named = (
-            {k: v for k, v in match.groupdict().items() if v}
-            if (match := matches.get(path))
-            else {}
-        )
-        subject, told_by = (
-            (named.pop("subject"), "pattern")
-            if "subject" in named
-            else infer_subject(path, parents)
-        )
+        found_by_pattern = match.groupdict() if (match := matches.get(path)) else {}
+        named = {key: value for key, value in found_by_pattern.items() if value}
+        subject, told_by = infer_subject(path, parents)
+        if "subject" in named:
+            subject, told_by = named.pop("subject"), "pattern"
         session = named.pop("session", discover.stem(path))
         fields = {k: v for k, v in bids_entities(path).items() if k != "sub"} | named
         source = Source(

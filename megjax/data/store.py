@@ -98,18 +98,10 @@ class Store:
 
     @cached_property
     def trials(self) -> pd.DataFrame:
-        tables = [
-            pd.DataFrame(
-                {
-                    "subject": entry["subject"],
-                    "session": entry["session"],
-                    "label": entry["labels"],
-                    **entry["metadata"],
-                }
-            )
-            for entry in self.entries
-            if entry["labels"]
-        ]
+        tables = []
+        for entry in filter(lambda entry: entry["labels"], self.entries):
+            names = {"subject": entry["subject"], "session": entry["session"]}
+            tables.append(pd.DataFrame(names | {"label": entry["labels"]} | entry["metadata"]))
         return pd.concat(tables, ignore_index=True)
 
     @property
@@ -169,9 +161,8 @@ class Store:
             for recording, entry in enumerate(self.entries):
                 found = hashlib.sha256()
                 try:
-                    for trials in read_in_chunks(
-                        self, np.arange(*self._starts[recording : recording + 2])
-                    ):
+                    rows = np.arange(*self._starts[recording : recording + 2])
+                    for trials in read_in_chunks(self, rows):
                         found.update(trials.data)
                     if entry["digest"] not in (None, found.hexdigest()):
                         raise self._damaged(recording)

@@ -41,11 +41,8 @@ def summarize(layout: Layout, entries: Sequence[Entry]) -> dict[str, Any]:
         ],
         "dropped_channels": layout.origin.dropped_channels,
         "recordings": [
-            {
-                "subject": entry["subject"],
-                "session": entry["session"],
-                "trials": len(entry["labels"]),
-            }
+            {"subject": entry["subject"], "session": entry["session"]}
+            | {"trials": len(entry["labels"])}
             | {name: entry["report"][name] for name in notes if name in entry["report"]}
             for entry in entries
         ],

@@ -176,8 +176,7 @@ class _Consensus:
             raise MegjaxError(
                 f"Its channels differ from those of {self.first_name}: it lacks "
                 f"{listing(missing) or 'none'} and adds {listing(extra) or 'none'}. Choose "
-                "channels "
-                'with picks=, or keep those that all have with channels="common".'
+                'channels with picks=, or keep those that all have with channels="common".'
             )
         self.dropped |= dict.fromkeys(missing + extra, "not in every recording")
         if retyped := [own[k] for k in own if k in first and types[own[k]] != self.types[first[k]]]:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,7 +31,7 @@ class Recording:
     subject: str
     session: str
     data: np.ndarray
-    labels: list[Label]
+    labels: Sequence[Label]
     metadata: pd.DataFrame | None = None
     report: dict[str, Any] = field(default_factory=dict)
 
@@ -101,10 +101,7 @@ def creating(path: Path, layout: Layout) -> Iterator[StoreWriter]:
         except MegjaxError as error:
             is_costly = time.monotonic() - started > _SECONDS_WORTH_KEEPING
             if is_resumed or is_costly or isinstance(error, WriteError):
-                kept = (
-                    f"Finished recordings wait in {folder}, and the same command goes on from "
-                    "there."
-                )
+                kept = f"Finished recordings wait in {folder}, and the same command goes on."
                 raise type(error)(f"{error} {kept}") from error
             files.remove(folder)
             raise
@@ -148,10 +145,6 @@ def _write_array(path: Path, data: np.ndarray, attributes: dict[str, Any]) -> No
 def _columns(table: pd.DataFrame | None) -> dict[str, list[Any]]:
     if table is None:
         return {}
-    options = {
-        "orient": "values",
-        "date_format": "iso",
-        "double_precision": 15,
-        "default_handler": str,
-    }
-    return {str(name): json.loads(column.to_json(**options)) for name, column in table.items()}
+    options = {"date_format": "iso", "double_precision": 15, "default_handler": str}
+    texts = {name: column.to_json(orient="values", **options) for name, column in table.items()}
+    return {str(name): json.loads(text) for name, text in texts.items()}

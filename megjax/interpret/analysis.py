@@ -60,16 +60,8 @@ def analyse(
     sensors = group_sensors(case.info, groups, spans is not None) if "sensors" in over else None
     parts = Parts(sensors and tuple(map(tuple, sensors.members)), spans, grid.domain)  # type: ignore[arg-type]
     shuffle = _choose_shuffle(case, over, options)
-    program = Program(
-        case.model,
-        parts,
-        shuffle,
-        options.score,
-        options.inverse,
-        options.precision,
-        options.fast,
-        kernels,
-    )
+    how = options.model_dump(include={"score", "inverse", "precision", "fast"})
+    program = Program(case.model, parts, shuffle, **how, kernels=kernels)
     trials = case.trials
     with recorded_warnings() as warnings:
         summary = measure(

@@ -1,6 +1,7 @@
 """What importance is measured over: windows, bands and channel groups, checked and named."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -26,9 +27,7 @@ _FEW_LOCATIONS = 16
 
 def canonical_over(over: str) -> str:
     """Accept "sensors x time" and "sensors-time" for "sensors_time"."""
-    name = "_".join(
-        word for word in str(over).replace("-", " ").replace("_", " ").split() if word != "x"
-    )
+    name = "_".join(word for word in re.findall(r"[^-_ ]+", str(over)) if word != "x")
     check_choice("value of over", name, OVER)
     return name
 
@@ -91,27 +90,20 @@ class Grid:
     def sliding(self, width: int | None, step: int | None, is_crossed: bool) -> tuple[Span, ...]:
         """By default the paper's width. Crossed with sensors, spans overlap by half."""
         if width is None:
-            usual = (
-                DEFAULT_WIDTH[self.domain] / self.spacing
-                if self.unit in ("s", "Hz")
-                else self.count / 10
-            )
+            has_rate = self.unit in ("s", "Hz")
+            usual = DEFAULT_WIDTH[self.domain] / self.spacing if has_rate else self.count / 10
             width = int(np.clip(round(usual), 1, max(1, self.count // 2)))
         if step is None and _is_count(width):
-            step = max(
-                1,
-                width // 2 if is_crossed else 0,
-                math.ceil((self.count - width) / _MOST_DEFAULT_SPANS),
-            )
+            least = math.ceil((self.count - width) / _MOST_DEFAULT_SPANS)
+            step = max(1, least, width // 2 if is_crossed else 0)
         if not (_is_count(width) and _is_count(step) and width <= self.count):
             items = "samples" if self.domain == "time" else "Fourier bins"
             raise MegjaxError(
                 f"A window must hold from 1 to all {self.count} {items}, and move by 1 or more. "
                 f"Found a window of {width} and a step of {step}."
             )
-        return tuple(
-            (start, start + width) for start in range(0, self.count - width + 1, step or 1)
-        )
+        starts = range(0, self.count - width + 1, step or 1)
+        return tuple((start, start + width) for start in starts)
 
     def checked(self, spans: Sequence[Sequence[int]]) -> tuple[Span, ...]:
         for span in spans if len(spans) else [()]:
@@ -141,14 +133,10 @@ def group_sensors(info: mne.Info, groups: Groups | None, is_crossed: bool) -> Se
     if groups is not None and not isinstance(groups, str):
         return _given_groups(info, groups)
     sites = locations(info)
-    if groups is None:
-        groups = (
-            "neighbours"
-            if is_crossed and len(sites or ()) >= _FEW_LOCATIONS
-            else "locations"
-            if sites
-            else "channels"
-        )
+    if groups is None and sites is None:
+        groups = "channels"
+    elif groups is None:
+        groups = "neighbours" if is_crossed and len(sites or ()) >= _FEW_LOCATIONS else "locations"
     check_choice("value of groups", groups, ("locations", "neighbours", "channels"))
     if groups == "channels":
         sites = [[channel] for channel in range(info["nchan"])]
@@ -178,6 +166,5 @@ def _given_groups(info: mne.Info, groups: Sequence[Any] | Mapping[str, Any]) -> 
     if not members or not all(members):
         raise MegjaxError("groups must hold one group or more, each with one channel or more.")
     joined = ["+".join(info["ch_names"][i] for i in group) for group in members]
-    return Sensors(
-        list(map(str, groups)) if isinstance(groups, Mapping) else joined, members, members
-    )
+    names = list(map(str, groups)) if isinstance(groups, Mapping) else joined
+    return Sensors(names, members, members)

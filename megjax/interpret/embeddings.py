@@ -128,10 +128,9 @@ def analyse_embeddings(
     variables, tables = devices.replicate((run.variables, tables), mesh, copy=False)
     guess = partial(_guess, run.model, mesh, variables)
     guesses = []
-    with progress_bar("Swapping embeddings", len(examples.rows)) as advance:
-        for batch in Feed(source, run.scaler, examples, mesh, resident=False).in_order(
-            run.batch_size
-        ):
+    feed = Feed(source, run.scaler, examples, mesh, resident=False)
+    with progress_bar("Swapping embeddings", len(feed)) as advance:
+        for batch in feed.in_order(run.batch_size):
             guesses.append(np.stack([guess(table, batch) for table in tables], axis=1))
             advance(len(guesses[-1]))
     hits = np.concatenate(guesses)[: len(examples.rows)] == examples.label[:, None]

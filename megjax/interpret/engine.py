@@ -100,10 +100,8 @@ def _averaging(trials: Trials, program: Program) -> scipy.sparse.csc_array:
     counts = trials.counts()
     overall = within = np.ones(len(trials))
     if program.score == "balanced_accuracy":
-        overall, within = (
-            1 / counts.sum(axis=0)[trials.label],
-            1 / counts[trials.group, trials.label],
-        )
+        overall = 1 / counts.sum(axis=0)[trials.label]
+        within = 1 / counts[trials.group, trials.label]
     blocks = [(np.zeros(len(trials), int), overall), (trials.group, within)]
     if program.kernels is None:
         blocks.append((np.unique(trials.label, return_inverse=True)[1], np.ones(len(trials))))
@@ -175,10 +173,9 @@ def _fit_budget(
         elif program.fast:
             program = replace(program, fast=False)
         else:
+            gib = excess * budget / _PROGRAM_SHARE / 2**30
             raise MegjaxError(
-                "Even one trial at a time needs "
-                f"memory={excess * budget / _PROGRAM_SHARE / 2**30:.3g} GiB. Raise memory= "
-                "(--memory)."
+                f"Even one trial at a time needs memory={gib:.3g} GiB. Raise memory= (--memory)."
             )
 
 

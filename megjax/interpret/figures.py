@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from megjax.plots.curves import draw_curve, draw_curves, draw_guides
+from megjax.plots.curves import draw_curve, draw_curves, draw_guides, draw_marks
 from megjax.plots.matrices import draw_matrix
 from megjax.plots.sensors import draw_bars, draw_field, draw_topomap, main_type, map_layouts
 from megjax.plots.style import panels
@@ -68,11 +68,8 @@ def _plot_course(result: Importance, by: By) -> Figure:
     with panels(size=(6.2, 3.3)) as (figure, [[ax]]):
         x = _label_axis(ax, result)
         ax.set_ylabel(_value_label(result))
-        ax.set_title(
-            f"Importance over {result.domain}"
-            if result.over != "embedding"
-            else "Importance of the subject embedding"
-        )
+        what = "of the subject embedding" if result.over == "embedding" else f"over {result.domain}"
+        ax.set_title(f"Importance {what}")
         if by is not None:
             names, lines = result.select(by)
             draw_curves(ax, x, lines, result.interval(by=by), names, by.capitalize())
@@ -85,17 +82,7 @@ def _plot_course(result: Importance, by: By) -> Figure:
         draw_curve(ax, x, result.values, result.interval(), "C0", f"All trials{band}")
         if len(result.subjects) > 1 and result.effects is not None:
             marked = x[result.p_values("cluster") < _ALPHA]
-            if marked.size:
-                label = f"Cluster p < {_ALPHA} over subjects"
-                ax.plot(
-                    marked,
-                    [0.02] * len(marked),
-                    "s",
-                    color="C1",
-                    markersize=2.5,
-                    label=label,
-                    transform=ax.get_xaxis_transform(),
-                )
+            draw_marks(ax, marked, f"Cluster p < {_ALPHA} over subjects")
         figure.legend(loc="outside lower center", ncols=2)
         return figure
 
@@ -115,24 +102,16 @@ def _plot_maps(
                 own, info = layouts[kind]
                 image = draw_topomap(ax, maps[i, own], info, maps.max())
             else:
-                draw_bars(
-                    ax,
-                    result.axes["channel"],
-                    maps[i],
-                    None if intervals is None else intervals[:, i],
-                )
-            ax.set_title(
-                f"{titles[i] or 'Importance over sensors'}{f', {kind}' * (len(layouts) > 1)}"
-            )
+                interval = None if intervals is None else intervals[:, i]
+                draw_bars(ax, result.axes["channel"], maps[i], interval)
+            title = titles[i] or "Importance over sensors"
+            ax.set_title(f"{title}, {kind}" if len(layouts) > 1 else title)
         for ax in axes.flat[len(cells) :]:
             ax.set_axis_off()
         label = _value_label(result)
         if layouts:
-            label = (
-                "Output deviation (share of each kernel's highest)"
-                if "kernel" in result.axes
-                else label
-            )
+            if "kernel" in result.axes:
+                label = "Output deviation (share of each kernel's highest)"
             figure.colorbar(image, ax=axes, label=label, shrink=0.8, aspect=20 * len(axes) ** 0.5)
         else:
             has_bars = intervals is not None and np.isfinite(intervals).all()
@@ -199,10 +178,8 @@ def _plot_kernels(result: Importance) -> Figure:
 
 def plot_spectra(result: KernelSpectra) -> Figure:
     layers = list(_by_layer(result.kernels).values())
-    with panels(len(layers), max(map(len, layers)), (1.9, 1.4), sharex=True, sharey=True) as (
-        figure,
-        axes,
-    ):
+    shape = len(layers), max(map(len, layers))
+    with panels(*shape, (1.9, 1.4), sharex=True, sharey=True) as (figure, axes):
         for row, kernels in zip(axes, layers, strict=True):
             for ax, i in zip(row, kernels, strict=False):
                 draw_curve(ax, result.frequencies, result.power[i])
@@ -246,20 +223,16 @@ def plot_embeddings(result: Embeddings) -> Figure:
 def plot_patterns(result: Patterns, count: int) -> Figure:
     shown = np.argsort(-result.relevance)[:count]
     has_times = len(result.times) > 1
-    with panels(1 + (has_times or result.responses is not None), len(shown), (2.4, 2.1)) as (
-        figure,
-        axes,
-    ):
+    n_rows = 2 if has_times or result.responses is not None else 1
+    with panels(n_rows, len(shown), (2.4, 2.1)) as (figure, axes):
         for column, i in zip(axes.T, shown, strict=True):
             # Sensor types differ in unit, so the time course is of one type.
             picks, factor, unit = main_type(result.info)
             power = factor * np.sqrt(np.mean(result.patterns[i, picks] ** 2, axis=0))
             draw_field(column[0], result.patterns[i, :, power.argmax()], result.info)
             when = f" at {result.times[power.argmax()]:.3f} s" if has_times else ""
-            column[0].set_title(
-                f"{result.names[i].capitalize()}{when}\n{result.relevance[i]:.0%} of variance by "
-                "class"
-            )
+            share = f"{result.relevance[i]:.0%} of variance by class"
+            column[0].set_title(f"{result.names[i].capitalize()}{when}\n{share}")
             if has_times:
                 draw_curve(column[1], result.times, power)
                 column[1].set(xlabel="Time (s)", ylabel=f"Root mean square ({unit})")

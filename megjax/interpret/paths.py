@@ -73,9 +73,8 @@ def update_first_level(task: Task, factors: Factors) -> Costs:
     n_bins = max(stop - start for start, stop in task.parts.spans or ((0, 1),))
 
     def as_patches(series: Array) -> Array:
-        return (
-            series[..., : n_merged * taps].reshape(*series.shape[:-1], n_merged, taps).astype(dtype)
-        )
+        whole = series[..., : n_merged * taps].astype(dtype)
+        return whole.reshape(*series.shape[:-1], n_merged, taps)
 
     def one(row: Array) -> Array:
         group, start, stop = row

@@ -11,7 +11,7 @@ import pandas as pd
 
 from megjax.data.layout import with_rate
 from megjax.data.store import Store, read_in_chunks
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, check_choice
 from megjax.files import PathLike
 from megjax.interpret.runs import keep
 from megjax.interpret.saving import Saved
@@ -53,9 +53,8 @@ class Patterns(Saved):
     info: mne.Info
 
     def __repr__(self) -> str:
-        return (
-            f"<Patterns of {len(self.names)}; most relevant: {self.names[self.relevance.argmax()]}>"
-        )
+        best = self.names[self.relevance.argmax()]
+        return f"<Patterns of {len(self.names)}; most relevant: {best}>"
 
     def to_frame(self) -> pd.DataFrame:
         axes = {"name": self.names, "channel": self.info["ch_names"], "time": self.times}
@@ -64,6 +63,7 @@ class Patterns(Saved):
 
     def to_evoked(self, name: str | None = None) -> mne.Evoked:
         """One class's or component's pattern. By default the most relevant one's."""
+        check_choice("pattern", name, [None, *self.names])
         index = self.relevance.argmax() if name is None else self.names.index(name)
         evoked = mne.EvokedArray(
             self.patterns[index], self.info, comment=self.names[index], verbose="error"
@@ -102,10 +102,7 @@ def activation_patterns(
         with jax.default_matmul_precision("highest"):
             joined = model.apply(run.variables, scaler(x, subject), subject, method="embed")
             latent = level.merge(joined.swapaxes(1, 2))
-        samples = scaler.samples
-        sensors = (x - jnp.asarray(scaler.offset)[subject][:, :, None])[
-            :, :, samples.start : samples.stop : samples.step
-        ]
+        sensors = (x - jnp.asarray(scaler.offset)[subject][:, :, None])[:, :, scaler.seen]
         if is_whole_trial:
             # Adding one number to all logits changes nothing, so that direction means nothing.
             return sensors.reshape(len(x), 1, -1), latent - latent.mean(axis=2, keepdims=True)
@@ -122,14 +119,10 @@ def activation_patterns(
     frequencies, responses = np.linspace(0, run.sfreq / 2, _FREQUENCIES), None
     if hasattr(model, "temporal_filters"):
         waves = np.exp(-2j * np.pi * np.outer(np.arange(model.kernel), frequencies) / run.sfreq)
-        responses = np.linalg.norm(
-            np.asarray(model.temporal_filters(run.variables)) @ waves, axis=1
-        )
-    names = (
-        [f"class {c}" for c in run.classes]
-        if is_whole_trial
-        else [f"component {i}" for i in range(len(patterns))]
-    )
+        filters = np.asarray(model.temporal_filters(run.variables))
+        responses = np.linalg.norm(filters @ waves, axis=1)
+    kind, items = ("class", run.classes) if is_whole_trial else ("component", range(len(patterns)))
+    names = [f"{kind} {item}" for item in items]
     times = run.times if is_whole_trial else np.array([np.nan])
     shaped = patterns.reshape(len(names), info["nchan"], len(times))
     result = Patterns(names, shaped, relevance, times, frequencies, responses, info)

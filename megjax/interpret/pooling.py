@@ -28,16 +28,13 @@ def importance_over_runs(paths: Sequence[Path], over: str, **options: Any) -> Im
         for i, path in enumerate(paths):
             run = load_run(path)
             results.append(importance(run, over, save=False, seed=seed * len(paths) + i, **options))
-            predictions.append(
-                run.predictions[run.predictions["set"] == results[-1].settings["on"]]
-            )
+            is_analysed = run.predictions["set"] == results[-1].settings["on"]
+            predictions.append(run.predictions[is_analysed])
             advance()
     once = pd.concat(predictions).drop_duplicates("trial")
     with recorded_warnings() as warned:
         if len(once):
-            warn_at_chance(
-                *(once[name].astype(str).to_numpy() for name in ("label", "predicted", "subject"))
-            )
+            warn_at_chance(*once[["label", "predicted", "subject"]].to_numpy(str).T)
     pooled = pool(results)
     return replace(pooled, warnings=warned, settings=pooled.settings | {"seed": seed})
 
@@ -59,9 +56,12 @@ def pool(results: Sequence[Importance]) -> Importance:
         variances[rows] += (weights * result.deviations) ** 2
         effects[own] += weights[1 : 1 + len(own)] * result.effects
     totals = np.expand_dims(counts, tuple(range(1, means.ndim)))
-    accuracy = np.average(
-        [r.settings["accuracy"] for r in results], weights=[r.counts[0] for r in results]
-    )
+    hits = sum(result.settings["accuracy"] * result.counts[0] for result in results)
+    facts = {
+        "accuracy": float(hits / counts[0]),
+        "n_trials": int(counts[0]),
+        "n_runs": len(results),
+    }
     return replace(
         first,
         subjects=subjects,
@@ -70,6 +70,5 @@ def pool(results: Sequence[Importance]) -> Importance:
         means=means / totals,
         deviations=np.sqrt(variances) / totals,
         effects=(effects / totals)[1 : 1 + len(subjects)],
-        settings=first.settings
-        | {"accuracy": float(accuracy), "n_trials": int(counts[0]), "n_runs": len(results)},
+        settings=first.settings | facts,
     )

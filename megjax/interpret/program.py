@@ -138,9 +138,8 @@ def _score_slice(
     projection = None
     if scaler is not None and scaler.projection is not None:
         passed = jnp.eye(clean.shape[1] - x.shape[1])
-        projection = jax.vmap(jax.scipy.linalg.block_diag, (0, None))(
-            scaler.projection[chunk.subject], passed
-        )
+        extend = jax.vmap(jax.scipy.linalg.block_diag, (0, None))
+        projection = extend(scaler.projection[chunk.subject], passed)
     base, other = (shuffled, clean) if program.inverse else (clean, shuffled)
     cost: Any = partial(_label_costs, program.score, chunk)
     task = paths.Task(base, other, program.parts, program.block, cost, projection)

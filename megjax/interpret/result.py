@@ -169,19 +169,13 @@ class Importance(Saved):
         data = self.values.reshape(-1, len(centres))
         info = mne.create_info(self.axes.get("kernel", ["importance"]), 1 / steps[0], "misc")
         if "channel" in self.axes:
-            shown = np.array(
-                [np.isin(np.arange(self.info["nchan"]), site) for site in self.sites]
-            ).T
+            channels = np.arange(self.info["nchan"])
+            shown = np.transpose([np.isin(channels, site) for site in self.sites])
             picks = np.flatnonzero(shown.any(axis=1))
             data = shown[picks] @ data / shown[picks].sum(axis=1, keepdims=True)
             info = with_rate(mne.pick_info(self.info, picks), info["sfreq"])
-        evoked = mne.EvokedArray(
-            data,
-            info,
-            comment=f"importance over {self.over}",
-            nave=self.settings["n_trials"],
-            verbose="error",
-        )
+        comment, count = f"importance over {self.over}", self.settings["n_trials"]
+        evoked = mne.EvokedArray(data, info, comment=comment, nave=count, verbose="error")
         return evoked.shift_time(centres[0], relative=False)
 
     def kernel(self, name: str) -> "Importance":

@@ -78,19 +78,12 @@ def importance(
     run = load_run(run)
     run.require_classifier()
     grid = Grid.of(over, len(run.times), run.sfreq, float(run.times[0]))
-    given = {
-        "window": window,
-        "windows": windows,
-        "bandwidth": bandwidth,
-        "bands": bands,
-        "step": step,
-    }
-    spans = _spans(
-        run, over, grid, {name: value for name, value in given.items() if value is not None}
-    )
-    chosen = (
-        None if kernels is None else choose_kernels(run.model, run.variables, kernels, checked.seed)
-    )
+    given: dict[str, Any] = {"window": window, "bandwidth": bandwidth, "step": step}
+    given |= {"windows": windows, "bands": bands}
+    spans = _spans(run, over, grid, {k: v for k, v in given.items() if v is not None})
+    chosen = None
+    if kernels is not None:
+        chosen = choose_kernels(run.model, run.variables, kernels, checked.seed)
     on = choose_set(run, on)
     result = analyse(_case(run, on, store), over, grid, spans, groups, checked, chosen)
     result = replace(result, settings=result.settings | {"on": on})

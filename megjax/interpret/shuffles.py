@@ -29,6 +29,5 @@ def check_donors(subject_names: np.ndarray) -> None:
     if (counts < 2).any():
         raise MegjaxError(
             f"Subject {listing(names[counts < 2].tolist())} has only one trial here, so there is "
-            "no "
-            'other to take a part from. Use shuffle="within", or more trials.'
+            'no other to take a part from. Use shuffle="within", or more trials.'
         )

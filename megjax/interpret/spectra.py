@@ -86,17 +86,14 @@ def kernel_spectra(
     rng, power = np.random.default_rng(seed), np.zeros((sum(map(len, chosen)), segment // 2 + 1))
     with progress_bar("Filtering noise", n_trials) as advance:
         for start in range(0, n_trials, _TRIALS_AT_ONCE):
-            shape = (
-                min(_TRIALS_AT_ONCE, n_trials - start),
-                n_channels,
-                segment + model.min_times - 1,
-            )
+            count = min(_TRIALS_AT_ONCE, n_trials - start)
+            shape = count, n_channels, segment + model.min_times - 1
             outputs = respond(run.variables, rng.standard_normal(shape, np.float32))
             spectra = [
                 scipy.signal.welch(np.asarray(x), nperseg=segment, axis=1)[1] for x in outputs
             ]
             power += np.concatenate(spectra, axis=2).sum(axis=0).T
-            advance(shape[0])
+            advance(count)
     frequencies = np.fft.rfftfreq(segment, 1 / run.sfreq)
     result = KernelSpectra(
         kernel_names(chosen), frequencies, power / power.max(axis=1, keepdims=True)

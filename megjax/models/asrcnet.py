@@ -1,5 +1,6 @@
 """ASRCNet and its convolutional baseline, after Luo (2022)."""
 
+from functools import partial
 from typing import Annotated, ClassVar
 
 import flax.linen as nn
@@ -68,11 +69,10 @@ class ASRCNet(Decoder):
         for i, (filters, kernel, pool, drops) in enumerate(_PAIRS):
             rate = self.channel_dropout * drops
             first, second = (Conv(filters, kernel, name=f"conv_{i}_{j}") for j in range(2))
-            image = dropout(self, nn.relu(first(image)), rate, train, shared_axes=(1, 2))
+            drop = partial(dropout, self, rate=rate, train=train, shared_axes=(1, 2))
+            image = drop(nn.relu(first(image)))
             # Pooling commutes with ReLU and channel dropout, and leaves them less to do.
-            image = dropout(
-                self, nn.relu(max_pool(second(image), *pool)), rate, train, shared_axes=(1, 2)
-            )
+            image = drop(nn.relu(max_pool(second(image), *pool)))
         hidden = flatten(CBAM(name="cbam")(image) if self.attention else image)
         for i in range(2):
             hidden = nn.relu(Dense(self.dense, name=f"dense_{i}")(hidden))
@@ -101,6 +101,5 @@ class CNN2D(Decoder):
             convolved = Conv(filters, (3, 3), padding=1, name=f"conv_{i}")(image)
             # With very few channels, the rows run out before the pooling does.
             image = nn.relu(max_pool(convolved, min(2, image.shape[1]), 2))
-        return Dense(self.n_classes, name="output")(
-            nn.relu(Dense(self.dense, name="hidden")(flatten(image)))
-        )
+        hidden = nn.relu(Dense(self.dense, name="hidden")(flatten(image)))
+        return Dense(self.n_classes, name="output")(hidden)

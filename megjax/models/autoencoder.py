@@ -22,9 +22,8 @@ class _ResidualStack(nn.Module):
     @nn.nowrap
     def widen(self, x: Trials, train: bool) -> Array:
         """Each channel alone, as (rows, times, filters)."""
-        rows = Conv(_FILTERS, (3,), padding=3, dilation=3, name="conv_in")(
-            x.reshape(-1, x.shape[2], 1)
-        )
+        rows = x.reshape(-1, x.shape[2], 1)
+        rows = Conv(_FILTERS, (3,), padding=3, dilation=3, name="conv_in")(rows)
         for i in range(_LAYERS):
             rows = Residual(name=f"blocks_{i}")(rows, train)
         return rows
@@ -35,9 +34,8 @@ class TimeEncoder(_ResidualStack):
 
     @nn.compact
     def __call__(self, x: Trials, train: bool = False) -> Trials:
-        return Conv(1, (2,), stride=2, name="conv_out")(self.widen(x, train)).reshape(
-            *x.shape[:2], -1
-        )
+        halved = Conv(1, (2,), stride=2, name="conv_out")(self.widen(x, train))
+        return halved.reshape(*x.shape[:2], -1)
 
 
 class TimeDecoder(_ResidualStack):
@@ -82,9 +80,8 @@ class Encoded(Decoder):
     def decode(self, x: Trials, train: bool = False) -> Logits:
         n_sensors = x.shape[1] - self.embedding
         latent = TimeEncoder(name="encoder")(x[:, :n_sensors], train and not self.frozen)
-        return self.classifier.decode(
-            jnp.concatenate([latent, x[:, n_sensors:, 1::2]], axis=1), train
-        )
+        joined = jnp.concatenate([latent, x[:, n_sensors:, 1::2]], axis=1)
+        return self.classifier.decode(joined, train)
 
     @nn.nowrap
     def constrain(self, params: Variables) -> Variables:

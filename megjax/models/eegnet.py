@@ -31,6 +31,10 @@ def _same(taps: int) -> tuple[int, int]:
     return (taps - 1) // 2, taps // 2
 
 
+def _kernel(shape: tuple[int, ...], name: str) -> Array:
+    return Weights(shape, use_bias=False, name=name)()["kernel"]
+
+
 class FilteredBatchNorm(nn.BatchNorm):
     """The gain and offset of a batch norm after temporal filters, found without filtering.
 
@@ -49,9 +53,8 @@ class FilteredBatchNorm(nn.BatchNorm):
             if not self.is_initializing():
                 for running, now in zip((mean, var), moments, strict=True):
                     running.value = self.momentum * running.value + (1 - self.momentum) * now
-        gain = self.param("scale", self.scale_init, (count,)) * jax.lax.rsqrt(
-            moments[1] + self.epsilon
-        )
+        scale = self.param("scale", self.scale_init, (count,))
+        gain = scale * jax.lax.rsqrt(moments[1] + self.epsilon)
         return gain, self.param("bias", self.bias_init, (count,)) - gain * moments[0]
 
 
@@ -94,8 +97,7 @@ class EEGNet(Decoder):
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
-        shape = x.shape[1], self.filters * self.depth
-        spatial = Weights(shape, use_bias=False, name="spatial")()["kernel"]
+        spatial = _kernel((x.shape[1], self.filters * self.depth), "spatial")
         return self.temporal((spatial.T @ x).swapaxes(1, 2), spatial.sum(axis=0), x, train)
 
     @nn.compact
@@ -103,9 +105,7 @@ class EEGNet(Decoder):
         self, mixed: Features, spatial_sums: Array, x: Trials | None = None, train: bool = False
     ) -> Logits:
         width = mixed.shape[2]
-        filters = Weights((self.kernel, 1, self.filters), use_bias=False, name="filters")()[
-            "kernel"
-        ]
+        filters = _kernel((self.kernel, 1, self.filters), "filters")
         norm = FilteredBatchNorm(use_running_average=not train, momentum=0.9, name="bn_0")
         gain, offset = (
             jnp.repeat(v, self.depth).astype(mixed.dtype) for v in norm(x, filters[:, 0])
@@ -114,15 +114,13 @@ class EEGNet(Decoder):
         steps = convolve_each(mixed, each, _same(self.kernel)) + (offset * spatial_sums)[None, None]
         steps = mean_pool(nn.elu(batch_norm(train, "bn_1")(steps)), _POOLS[0])
 
-        each = Weights((_SEPARABLE_TAPS, 1, width), use_bias=False, name="depthwise")()["kernel"]
-        steps = convolve_each(
-            dropout(self, steps, self.dropout, train), each, _same(_SEPARABLE_TAPS)
-        )
+        each = _kernel((_SEPARABLE_TAPS, 1, width), "depthwise")
+        steps = dropout(self, steps, self.dropout, train)
+        steps = convolve_each(steps, each, _same(_SEPARABLE_TAPS))
         steps = Conv(width, (1,), use_bias=False, name="pointwise")(steps)
         steps = mean_pool(nn.elu(batch_norm(train, "bn_2")(steps)), _POOLS[1])
-        return Dense(self.n_classes, name="output")(
-            dropout(self, flatten(steps), self.dropout, train)
-        )
+        features = dropout(self, flatten(steps), self.dropout, train)
+        return Dense(self.n_classes, name="output")(features)
 
     @nn.nowrap
     def factorize(self, variables: Variables) -> Factors:

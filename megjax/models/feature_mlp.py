@@ -44,9 +44,8 @@ class FeatureMLP(Decoder):
         reduced = ((features - mean.value[None]) @ axes.value).astype(x.dtype)
         hidden = jnp.concatenate([reduced, x[:, n_sensors:].mean(axis=2)], axis=1)
         for i, size in enumerate(self.dense):
-            hidden = dropout(
-                self, nn.relu(Dense(size, name=f"dense_{i}")(hidden)), self.dropout, train
-            )
+            hidden = nn.relu(Dense(size, name=f"dense_{i}")(hidden))
+            hidden = dropout(self, hidden, self.dropout, train)
         return Dense(self.n_classes, name="output")(hidden)
 
     @nn.nowrap

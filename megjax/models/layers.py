@@ -117,10 +117,8 @@ def sliding_max(x: Array, size: int, stride: int, padding: int = 0, ceil: bool =
         widths[axis] = padding, max(0, (count - 1) * stride + size - x.shape[axis] - padding)
         padded = jnp.pad(x, widths, constant_values=-jnp.inf)
         stop = (count - 1) * stride + 1
-        x = reduce(
-            jnp.maximum,
-            (jax.lax.slice_in_dim(padded, i, i + stop, stride, axis) for i in range(size)),
-        )
+        shifted = [jax.lax.slice_in_dim(padded, i, i + stop, stride, axis) for i in range(size)]
+        x = reduce(jnp.maximum, shifted)
     return x
 
 

@@ -6,15 +6,7 @@ from jaxtyping import Array, Float
 
 from megjax.models.convolution import convolve, convolve_each
 from megjax.models.decoder import Features, Logits, Variables
-from megjax.models.layers import (
-    Dense,
-    Rate,
-    Size,
-    Weights,
-    dropout,
-    flatten,
-    max_pool,
-)
+from megjax.models.layers import Dense, Rate, Size, Weights, dropout, flatten, max_pool
 from megjax.models.spatial import SpatialDecoder
 
 
@@ -39,18 +31,16 @@ class VARCNN(SpatialDecoder):
     def temporal(self, x: Features, train: bool = False) -> Logits:
         padding = (self.kernel - 1) // 2, self.kernel // 2
         weights = Weights((self.kernel, self._inputs_each, self.components), name="filters")()
-        x = (convolve_each if self._inputs_each == 1 else convolve)(
-            x, weights["kernel"], padding=padding
-        )
+        filtering = convolve_each if self._inputs_each == 1 else convolve
+        x = filtering(x, weights["kernel"], padding=padding)
         x = nn.relu(max_pool(x, self.pool) + weights["bias"][None, None])
         return Dense(self.n_classes, name="output")(dropout(self, flatten(x), self.dropout, train))
 
     @nn.nowrap
     def temporal_filters(self, variables: Variables) -> Float[Array, "components outputs taps"]:
         """The filters that each component passes through."""
-        return jnp.moveaxis(variables["params"]["filters"]["kernel"], 0, -1).reshape(
-            self.components, -1, self.kernel
-        )
+        kernel = variables["params"]["filters"]["kernel"]
+        return jnp.moveaxis(kernel, 0, -1).reshape(self.components, -1, self.kernel)
 
     @property
     def _inputs_each(self) -> int:

@@ -18,6 +18,5 @@ class Linear(Decoder):
     @nn.nowrap
     def factorize(self, variables: Variables) -> Factors:
         weights = variables["params"]["output"]
-        return Factors(
-            [Level(weights["kernel"].swapaxes(0, 1), weights["bias"])], lambda x: x[:, 0]
-        )
+        whole_trial = Level(weights["kernel"].swapaxes(0, 1), weights["bias"])
+        return Factors([whole_trial], head=lambda logits: logits[:, 0])

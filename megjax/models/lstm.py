@@ -33,9 +33,8 @@ class LSTM(Decoder):
             # The input's part of every step is one large product, outside the recurrence.
             drive = steps @ inputs["kernel"] + (inputs["bias"] + hidden["bias"])[None]
             drive = drive.reshape(x.shape[2], len(x), -1)
-            states.append(
-                last_state(drive if direction == "forward" else drive[::-1], hidden["kernel"])
-            )
+            ordered = drive if direction == "forward" else drive[::-1]
+            states.append(last_state(ordered, hidden["kernel"]))
         features = nn.relu(Dense(self.dense, name="hidden")(jnp.concatenate(states, axis=1)))
         return Dense(self.n_classes, name="output")(dropout(self, features, self.dropout, train))
 
@@ -77,9 +76,8 @@ def _backward(saved: Any, gradient: Array) -> tuple[Drive, Array]:
         to_gates, to_memory = jax.vjp(_cell, *inputs)[1](later)
         return (to_gates @ transposed, to_memory), to_gates
 
-    _, to_drive = jax.lax.scan(
-        step, (gradient, jnp.zeros_like(gradient)), (gates, memories), reverse=True
-    )
+    last = gradient, jnp.zeros_like(gradient)
+    _, to_drive = jax.lax.scan(step, last, (gates, memories), reverse=True)
     return to_drive, outputs.reshape(-1, len(kernel)).T @ to_drive.reshape(-1, kernel.shape[1])
 
 

@@ -34,9 +34,11 @@ def _draw(is_normal: bool, scale: float, key: Array, shape: tuple[int, ...], dty
 
 def uniform(fan_in: int) -> nn.initializers.Initializer:
     """PyTorch's default: within one over the root of the fan-in."""
-    return lambda key, shape, dtype=jnp.float32: _draw(
-        False, fan_in**-0.5, key, tuple(shape), dtype
-    )
+
+    def draw(key: Array, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Array:
+        return _draw(False, fan_in**-0.5, key, tuple(shape), dtype)
+
+    return draw
 
 
 def normal(deviation: float | None) -> nn.initializers.Initializer:

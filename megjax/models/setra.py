@@ -44,7 +44,6 @@ class SETra(SpatialDecoder):
         positions = self.param("positions", normal(1), x.shape[1:])
         x = dropout(self, x, self.dropout, train) + positions[None]
         for i in range(self.layers):
-            x = EncoderLayer(self.heads, self.feed_forward, self.dropout, name=f"layer_{i}")(
-                x, train
-            )
+            layer = EncoderLayer(self.heads, self.feed_forward, self.dropout, name=f"layer_{i}")
+            x = layer(x, train)
         return Dense(self.n_classes, name="output")(flatten(x))

@@ -40,9 +40,8 @@ class TimeConv(Decoder):
             conv = Conv(features, (5,), stride=2, padding=6, dilation=3, name=f"conv_{i}")
             rows = nn.relu(conv(dropout(self, rows, self.dropout, train)))
         peaks = flatten(rows.max(axis=1).reshape(*x.shape[:2], -1))
-        return Dense(self.n_classes, name="output")(
-            nn.relu(Dense(self.dense, name="hidden")(peaks))
-        )
+        hidden = nn.relu(Dense(self.dense, name="hidden")(peaks))
+        return Dense(self.n_classes, name="output")(hidden)
 
 
 class SERes(SpatialDecoder):
@@ -63,6 +62,5 @@ class SERes(SpatialDecoder):
             for layer in range(self.layers):
                 rows = Residual(name=f"residual_{block}_{layer}")(rows, train)
         merged = Conv(1, (1,), name="merge")(rows).reshape(len(x), -1)
-        return Dense(self.n_classes, name="output")(
-            nn.relu(Dense(self.dense, name="hidden")(merged))
-        )
+        hidden = nn.relu(Dense(self.dense, name="hidden")(merged))
+        return Dense(self.n_classes, name="output")(hidden)

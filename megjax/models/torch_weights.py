@@ -90,10 +90,8 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any
             # PyTorch flattens (channels, positions), and our first dense layer keeps them apart.
             width = len(arrays.get("wavenet.first_conv.bias", [0]))
             variables[path] = arrays[name].reshape(len(arrays[name]), width, -1).T
-        if any(
-            size not in (None, found)
-            for size, found in zip(shape, variables[path].shape, strict=True)
-        ):
+        sizes = zip(shape, variables[path].shape, strict=True)
+        if any(size not in (None, found) for size, found in sizes):
             raise MegjaxError(
                 f"{name} has shape {arrays[name].shape}, which does not fit {'/'.join(path[1:])} "
                 f"of {shape}. Build the model with the sizes of the PyTorch model."
@@ -103,9 +101,7 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any
             f"This {type(model).__name__} has no place for the weights {listing(unread.values())}. "
             "Build it with the sizes of the PyTorch model."
         )
-    return unflatten_dict(
-        {path: jnp.asarray(leaf, jnp.float32) for path, leaf in variables.items()}
-    )
+    return unflatten_dict({path: jnp.float32(leaf) for path, leaf in variables.items()})
 
 
 def _fixed_sizes(model: nn.Module) -> dict[tuple[str, ...], tuple[int | None, ...]]:
@@ -146,11 +142,9 @@ def _to_our_layout(
         array = array.swapaxes(0, 1)
     # From (outputs, inputs, ...) to (..., inputs, outputs), without the axes of one that we lack.
     kernel = np.moveaxis(array, (0, 1), (-1, -2))
-    return (
-        kernel.reshape(-1, *kernel.shape[1 - len(shape) :])
-        if kernel.ndim >= len(shape)
-        else kernel[None]
-    )
+    if kernel.ndim < len(shape):
+        return kernel[None]
+    return kernel.reshape(-1, *kernel.shape[1 - len(shape) :])
 
 
 def to_torch(model: WaveNet, variables: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ from megjax.models.layers import Conv, Dense, Rate, batch_norm, dropout, sliding
 from megjax.models.randomness import normal
 
 _ResConv = partial(Conv, use_bias=False, kernel_init=normal(None))
+_InceptionConv = partial(Conv, use_bias=False, kernel_init=normal(0.01), name="conv")
 
 # The filters of each branch: 1 x 1; 3 x 3 and its reduction, twice; after pooling.
 INCEPTIONS = {
@@ -34,13 +35,11 @@ class BasicBlock(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
         y = _ResConv(self.filters, (3, 3), self.stride, padding=1, name="conv1")(x)
-        y = _ResConv(self.filters, (3, 3), padding=1, name="conv2")(
-            nn.relu(batch_norm(train, "bn1")(y))
-        )
+        y = nn.relu(batch_norm(train, "bn1")(y))
+        y = _ResConv(self.filters, (3, 3), padding=1, name="conv2")(y)
         if self.stride > 1:
-            x = _ResConv(self.filters, (1, 1), name="downsample_0")(
-                x[:, :: self.stride, :: self.stride]
-            )
+            x = x[:, :: self.stride, :: self.stride]
+            x = _ResConv(self.filters, (1, 1), name="downsample_0")(x)
             x = batch_norm(train, "downsample_1")(x)
         return nn.relu(x + batch_norm(train, "bn2")(y))
 
@@ -50,9 +49,8 @@ class ResNet18(Decoder):
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
-        image = _ResConv(64, (7, 7), 2, padding=3, name="conv1")(
-            Conv(3, (1, 1), name="planes")(x[..., None])
-        )
+        image = Conv(3, (1, 1), name="planes")(x[..., None])
+        image = _ResConv(64, (7, 7), 2, padding=3, name="conv1")(image)
         image = nn.relu(sliding_max(batch_norm(train, "bn1")(image), 3, 2, padding=1))
         for stage, filters in enumerate((64, 128, 256, 512), 1):
             image = BasicBlock(filters, min(stage, 2), name=f"layer{stage}_0")(image, train)
@@ -67,16 +65,7 @@ class ConvUnit(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
-        init = normal(0.01)
-        conv = Conv(
-            self.filters,
-            (self.size,) * 2,
-            self.stride,
-            self.size // 2,
-            use_bias=False,
-            kernel_init=init,
-            name="conv",
-        )
+        conv = _InceptionConv(self.filters, (self.size,) * 2, self.stride, self.size // 2)
         return nn.relu(batch_norm(train, "bn", epsilon=1e-3)(conv(x)))
 
 
@@ -101,15 +90,13 @@ class GoogLeNet(Decoder):
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
-        image = ConvUnit(64, 7, 2, name="conv1")(
-            Conv(3, (1, 1), name="planes")(x[..., None]), train
-        )
+        image = Conv(3, (1, 1), name="planes")(x[..., None])
+        image = ConvUnit(64, 7, 2, name="conv1")(image, train)
         image = ConvUnit(64, name="conv2")(sliding_max(image, 3, 2, ceil=True), train)
         image = ConvUnit(192, 3, name="conv3")(image, train)
         for name, filters in INCEPTIONS.items():
             if name in _POOL_BEFORE:
                 image = sliding_max(image, _POOL_BEFORE[name], 2, ceil=True)
             image = Inception(filters, name=f"inception{name}")(image, train)
-        return Dense(self.n_classes, name="fc")(
-            dropout(self, image.mean(axis=(1, 2)), self.dropout, train)
-        )
+        features = dropout(self, image.mean(axis=(1, 2)), self.dropout, train)
+        return Dense(self.n_classes, name="fc")(features)

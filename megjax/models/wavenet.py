@@ -109,9 +109,8 @@ class WaveNet(Decoder):
         for depth, (inputs, targets) in enumerate(chosen.T for chosen in kernels):
             # Make only the channels that the kernels read, so that the deepest layer is never
             # computed in full. `nodes` is the input of the layer that produces them.
-            narrow = Level(
-                producer.kernel[:, :, inputs], producer.bias[inputs], producer.activation
-            )
+            kernel, bias, activation = producer
+            narrow = Level(kernel[:, :, inputs], bias[inputs], activation)
             read = _dilated(narrow, nodes, 2**depth // 2)
             early, late = params[f"conv_{depth}"]["kernel"][:, inputs, targets][:, None, None]
             outputs.append(early * read[:, : -(2**depth)] + late * read[:, 2**depth :])

@@ -30,9 +30,21 @@ def draw_curves(
 ) -> None:
     for i, (name, colour) in enumerate(zip(names, palette(len(names)), strict=True)):
         interval = None if intervals is None else np.asarray(intervals)[:, i]
-        draw_curve(ax, x, lines[i], interval, colour, f"{name} ")
-    if len(names) <= _MOST_IN_LEGEND:
+        # Matplotlib leaves out of the legend a label that starts with an underscore.
+        draw_curve(ax, x, lines[i], interval, colour, f" {name}")
+    draw_side_legend(ax, len(names), title)
+
+
+def draw_side_legend(ax: Axes, count: int, title: str | None = None) -> None:
+    if count <= _MOST_IN_LEGEND:
         ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def draw_marks(ax: Axes, x: np.ndarray, label: str) -> None:
+    """Squares along the foot of the axes."""
+    if len(x):
+        style: Any = {"color": "C1", "markersize": 2.5, "transform": ax.get_xaxis_transform()}
+        ax.plot(x, np.full(len(x), 0.02), "s", label=label, **style)
 
 
 def draw_guides(ax: Axes, x: Any, is_time: bool, level: float = 0.0) -> None:

@@ -29,6 +29,5 @@ def draw_matrix(
         for (row, column), value in np.ndenumerate(values):
             is_dark = np.mean(shown.cmap(shown.norm(value))[:3]) < 0.5
             text = number.format(value) if np.isfinite(value) else ""
-            ax.text(
-                column, row, text, ha="center", va="center", color="w" if is_dark else "k", size=7
-            )
+            colour = "white" if is_dark else "black"
+            ax.text(column, row, text, ha="center", va="center", color=colour, size=7)

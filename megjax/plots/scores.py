@@ -24,29 +24,13 @@ def draw_accuracies(
     if points is not None:
         if np.shape(points)[1] >= _FEWEST_FOR_A_BOX:
             grey = {"color": "0.6", "linewidth": 0.8}
-            ax.boxplot(
-                np.transpose(points),
-                positions=places,
-                widths=0.5,
-                showfliers=False,
-                boxprops=grey,
-                whiskerprops=grey,
-                capprops=grey,
-                medianprops=grey,
-            )
+            style: Any = {f"{part}props": grey for part in ("box", "whisker", "cap", "median")}
+            ax.boxplot(np.transpose(points), positions=places, widths=0.5, sym="", **style)
         spread = places[:, None] + np.linspace(-0.18, 0.18, np.shape(points)[1])
         ax.plot(spread.ravel(), np.ravel(points), ".", color="0.55", markersize=4, label="Subjects")
     errors = np.abs(np.asarray(intervals) - np.asarray(means))
-    ax.errorbar(
-        places,
-        means,
-        errors,
-        fmt="o",
-        color="C0",
-        markersize=4,
-        capsize=3,
-        label="Mean, 95% interval",
-    )
+    label = "Mean, 95% interval"
+    ax.errorbar(places, means, errors, fmt="o", color="C0", markersize=4, capsize=3, label=label)
     slant: Any = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 30 else {}
     ax.set_xticks(places, names, **slant)
     ax.set(ylabel="Accuracy", xlim=(-0.6, len(names) - 0.4))
@@ -62,17 +46,10 @@ def draw_history(
     axes: Sequence[Axes], history: pd.DataFrame, colour: Any, labelled: bool = True, **line: Any
 ) -> None:
     """Loss and accuracy by epoch: dotted in training, and solid on the validation set."""
+    line |= {"color": colour, "marker": "." * (len(history) < 3)}
     for ax, score in zip(axes, ("loss", "accuracy"), strict=True):
         ax.set(xlabel="Epoch", ylabel=score.capitalize())
         for part, style in (("train", ":"), ("validation", "-")):
             if (column := f"{part}_{score}") in history:
                 name = part.capitalize() if labelled else None
-                ax.plot(
-                    history["epoch"],
-                    history[column],
-                    style,
-                    color=colour,
-                    label=name,
-                    marker="." * (len(history) < 3),
-                    **line,
-                )
+                ax.plot(history["epoch"], history[column], style, label=name, **line)

@@ -69,14 +69,11 @@ def draw_bars(ax: Axes, names: Sequence[str], values: np.ndarray, interval: Any 
     has_interval = interval is not None and np.isfinite(interval).all()
     errors = np.abs(np.asarray(interval) - values)[:, shown] if has_interval else None
     ax.barh(range(len(shown)), values[shown], xerr=errors, error_kw={"linewidth": 0.8})
-    ax.set_yticks(
-        range(len(shown)),
-        [names[i] if len(names[i]) < 30 else f"{names[i][:27]}..." for i in shown],
-    )
+    texts = [name if len(name) < 30 else f"{name[:27]}..." for name in np.array(names)[shown]]
+    ax.set_yticks(range(len(shown)), texts)
     ax.set_ylim(len(shown) - 0.5, -0.5)
-    ax.set_ylabel(
-        "Channel" if len(shown) == len(names) else f"Channel (top {len(shown)} of {len(names)})"
-    )
+    share = "" if len(shown) == len(names) else f" (top {len(shown)} of {len(names)})"
+    ax.set_ylabel(f"Channel{share}")
     ax.axvline(0, **GUIDE)
 
 

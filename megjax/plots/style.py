@@ -39,11 +39,9 @@ def panels(
 
 
 def palette(count: int) -> list[Any]:
-    return list(
-        COLOURS[:count]
-        if count <= len(COLOURS)
-        else plt.get_cmap("turbo")(np.linspace(0.05, 0.95, count))
-    )
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    return list(plt.get_cmap("turbo")(np.linspace(0.05, 0.95, count)))
 
 
 @contextmanager

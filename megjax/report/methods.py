@@ -38,13 +38,8 @@ def describe_data(run: Run) -> str:
 def describe_training(run: Run, title: str = "The model") -> str:
     tables, train, scale = run.config.tables(), run.config.train, run.config.scale
     name = tables["model"].pop("name")
-    reduced = (
-        " and whitened"
-        if scale.whiten
-        else f" and reduced to {scale.components} components"
-        if scale.components
-        else ""
-    )
+    reduced = f" and reduced to {scale.components} components" if scale.components else ""
+    reduced += " and whitened" if scale.whiten else ""
     chosen = (
         f"The epoch with the best validation {train.monitor} was kept"
         if "validation" in run.split

@@ -27,7 +27,7 @@ from megjax.stats import wilson_interval
 from megjax.studies.outputs import study_figures
 from megjax.studies.overview import overview
 from megjax.studies.results import Study, load_study
-from megjax.summaries import as_html, store_text
+from megjax.summaries import as_html, number_text, store_text
 from megjax.training.run import Run, load_run
 
 _TITLES = {
@@ -37,6 +37,8 @@ _TITLES = {
     "SlidingScores": "Linear baseline",
     "DomainShift": "Domain shift",
 }
+_ACCURACY = ("accuracy", "low", "high", "majority_rate")
+_OTHERS = ("balanced_accuracy", "auc", "loss")
 _OPTIMISTIC = "The validation set also chose the epoch, so its scores are optimistic."
 
 
@@ -60,15 +62,16 @@ def write_report(
         folder = files.absolute(source)
         source = load_study(folder) if (folder / "study.json").exists() else load_run(folder)
     path = files.new_path(out or files.next_free(source.path / "report.html"))
+    # MNE chooses its format by the ending, and would pickle for another.
+    if path.suffix != ".html":
+        raise MegjaxError(f"The report's name must end in .html, not {path.name!r}.")
     run = source if isinstance(source, Run) else load_run(source.runs["path"].iloc[0])
     found = run.find_store() if store is None else run.own_store(store)
     results = kept_results(source.path)
 
     page = _Page(f"megjax: {source.path.name}")
-    warned = [
-        *source.header["warnings"],
-        *(text for r in results for text in getattr(r, "warnings", ())),
-    ]
+    warned = list(source.header["warnings"])
+    warned += [text for result in results for text in getattr(result, "warnings", ())]
     if found is None:
         warned.append("The store has moved or changed, so the data is not shown.")
     page.text("Warnings", "Warnings", list(dict.fromkeys(warned)) or ["None."])
@@ -77,11 +80,8 @@ def write_report(
     paragraphs = _add_run(page, run) if isinstance(source, Run) else _add_study(page, source)
     for result in results:
         _add_result(page, result)
-    page.text(
-        "Methods",
-        "Methods",
-        [methods.describe_data(run), *paragraphs, methods.describe_versions(run)],
-    )
+    paragraphs = [methods.describe_data(run), *paragraphs, methods.describe_versions(run)]
+    page.text("Methods", "Methods", paragraphs)
     page.save(path)
     return path
 
@@ -99,19 +99,10 @@ class _Page:
         self.html(section, title, "".join(f"<p>{escape(text)}</p>" for text in paragraphs))
 
     def table(self, section: str, title: str, table: pd.DataFrame, note: str = "") -> None:
-        options: Any = {
-            "index": False,
-            "border": 0,
-            "justify": "left",
-            "na_rep": "",
-            "classes": "table table-sm",
-        }
-        cells = table.to_html(
-            float_format=lambda x: f"{x:.1e}" if 0 < abs(x) < 1e-3 else f"{x:.3f}", **options
-        )
-        self.html(
-            section, title, f'<p>{escape(note)}</p><div class="table-responsive">{cells}</div>'
-        )
+        style: Any = {"border": 0, "justify": "left", "classes": "table table-sm"}
+        cells = table.to_html(index=False, na_rep="", float_format=number_text, **style)
+        html = f'<p>{escape(note)}</p><div class="table-responsive">{cells}</div>'
+        self.html(section, title, html)
 
     def figure(self, section: str, title: str, figure: Figure, caption: str = "") -> None:
         self._report.add_figure(
@@ -120,9 +111,6 @@ class _Page:
         plt.close(figure)
 
     def save(self, path: Path) -> None:
-        # MNE chooses its format by the ending, and would pickle for another.
-        if path.suffix != ".html":
-            raise MegjaxError(f"The report's name must end in .html, not {path.name!r}.")
         with files.atomic(path) as scratch:
             self._report.save(scratch, open_browser=False, verbose="error")
 
@@ -142,45 +130,39 @@ def _add_run(page: _Page, run: Run) -> list[str]:
         for ax in axes:
             ax.axvline(run.best_epoch, **GUIDE)
         axes[0].legend()
-    page.figure(
-        "Training", "Learning curves", figure, f"The weights are those of epoch {run.best_epoch}."
-    )
-    paragraphs = [methods.describe_split(run), methods.describe_training(run)]
-    if not run.metrics:
-        return paragraphs
+    caption = f"The weights are those of epoch {run.best_epoch}."
+    page.figure("Training", "Learning curves", figure, caption)
+    if run.metrics:
+        _add_scores(page, run)
+    return [methods.describe_split(run), methods.describe_training(run)]
+
+
+def _add_scores(page: _Page, run: Run) -> None:
     table = pd.DataFrame([{"set": name, **scores} for name, scores in run.metrics.items()])
-    if run.is_classifier:
-        table[["low", "high"]] = table["accuracy_interval"].tolist()
-    columns = (
-        "set",
-        "n_trials",
-        "accuracy",
-        "low",
-        "high",
-        "majority_rate",
-        "balanced_accuracy",
-        "auc",
-        "loss",
-    )
+    if not run.is_classifier:
+        page.table("Scores", "Overall", table, "The loss is the mean squared error.")
+        return
+    table[["low", "high"]] = table["accuracy_interval"].tolist()
     note = f"low and high are Wilson's 95% interval. {_OPTIMISTIC * ('validation' in run.metrics)}"
-    page.table("Scores", "Overall", table.filter(columns), note)
-    for i, (name, scores) in enumerate(run.metrics.items() if run.is_classifier else (), 1):
-        subjects = pd.DataFrame.from_dict(scores["per_subject"], orient="index").reset_index(
-            names="subject"
-        )
-        intervals = wilson_interval(
-            np.round(subjects["accuracy"] * subjects["n_trials"]), subjects["n_trials"]
-        )
-        with panels(1, 2, (4.6, 3.5)) as (figure, [axes]):
-            draw_accuracies(axes[0], list(subjects["subject"]), subjects["accuracy"], intervals)
-            draw_chance(axes[0], scores["majority_rate"])
-            axes[0].set(xlabel="Subject", title=f"The {name} set", ylim=(0, 1.02))
-            axes[0].legend(loc="lower right")
-            draw_confusion(axes[1], np.array(scores["confusion"]), scores["classes"])
+    page.table("Scores", "Overall", table.filter(["set", "n_trials", *_ACCURACY, *_OTHERS]), note)
+    for i, (name, scores) in enumerate(run.metrics.items(), 1):
+        subjects = pd.DataFrame.from_dict(scores["per_subject"], orient="index")
         suffix = f" ({i})" * (len(run.metrics) > 1)
-        page.figure("Scores", f"Subjects and confusion{suffix}", figure)
+        page.figure("Scores", f"Subjects and confusion{suffix}", _plot_set(name, scores, subjects))
+        subjects = subjects.reset_index(names="subject")
         page.table("Scores", f"By subject{suffix}", subjects, f"The {name} set.")
-    return paragraphs
+
+
+def _plot_set(name: str, scores: dict[str, Any], subjects: pd.DataFrame) -> Figure:
+    accuracy, sizes = subjects["accuracy"], subjects["n_trials"]
+    intervals = wilson_interval(np.round(accuracy * sizes), sizes)
+    with panels(1, 2, (4.6, 3.5)) as (figure, [(left, right)]):
+        draw_accuracies(left, list(subjects.index), accuracy, intervals)
+        draw_chance(left, scores["majority_rate"])
+        left.set(xlabel="Subject", title=f"The {name} set", ylim=(0, 1.02))
+        left.legend(loc="lower right")
+        draw_confusion(right, np.array(scores["confusion"]), scores["classes"])
+        return figure
 
 
 def _add_study(page: _Page, study: Study) -> list[str]:
@@ -191,17 +173,12 @@ def _add_study(page: _Page, study: Study) -> list[str]:
     is_optimistic = any(name.endswith("validation") for name in study.comparisons)
     page.table("Scores", "Overall", study.summary, f"{note} {_OPTIMISTIC * is_optimistic}")
     if len(study.pairs):
-        note = (
-            "Each model minus the other, with a 95% bootstrap interval and Holm-corrected p-values."
-        )
+        note = "Each model minus the other, with a 95% bootstrap interval and Holm-corrected p."
         page.table("Scores", "Model comparisons", study.pairs, note)
     page.table("Scores", "By subject", study.by_subject)
     for name, figure in study_figures(study):
-        page.figure(
-            "Training" if name == "training" else "Scores",
-            name.replace("-", " ").capitalize(),
-            figure,
-        )
+        section = "Training" if name == "training" else "Scores"
+        page.figure(section, name.replace("-", " ").capitalize(), figure)
     firsts = study.runs.drop_duplicates("model")
     trained = [
         methods.describe_training(load_run(run.path), f"The model {run.model}")
@@ -214,9 +191,7 @@ def _add_result(page: _Page, result: Any) -> None:
     if not isinstance(result, Importance):
         page.figure("Analyses", _TITLES[type(result).__name__], result.plot())
         return
-    title = (
-        f"{'Kernels over' if 'kernel' in result.axes else 'Over'} "
-        f"{result.over.replace('_', ' and ')}"
-    )
+    over = result.over.replace("_", " and ")
+    title = f"Kernels over {over}" if "kernel" in result.axes else f"Over {over}"
     model = f"{result.settings['model']}: " if "model" in result.settings else ""
     page.figure("Importance", title, result.plot(), model + methods.describe_importance(result))

@@ -31,9 +31,8 @@ def fit_each_time(
 
     def one_time(samples: Array) -> tuple[Array, Array]:
         center = samples.mean(axis=0, keepdims=True)
-        kernels, biases = jax.vmap(partial(_fit, samples - center, targets, C))(
-            is_training.astype(x.dtype)
-        )
+        fit = partial(_fit, samples - center, targets, C)
+        kernels, biases = jax.vmap(fit)(is_training.astype(x.dtype))
         return kernels.swapaxes(1, 2), biases - (kernels @ center[0])
 
     with jax.default_matmul_precision("highest"):
@@ -49,9 +48,8 @@ def _fit(x: Array, targets: Array, C: float, mask: Array) -> tuple[Array, Array]
     count = mask.sum()
     mean = mask @ x / count
     variance = mask @ x**2 / count - mean**2
-    gain = jnp.where(variance > 1e-6 * mean**2, jax.lax.rsqrt(jnp.maximum(variance, 1e-30)), 0)[
-        None
-    ]
+    varies = variance > 1e-6 * mean**2
+    gain = jnp.where(varies, jax.lax.rsqrt(jnp.maximum(variance, 1e-30)), 0)[None]
     penalty = jnp.append(jnp.full(x.shape[1], 1 / C), 0)[None]
 
     def unscale(weights: Array) -> tuple[Array, Array]:
@@ -72,15 +70,13 @@ def _fit(x: Array, targets: Array, C: float, mask: Array) -> tuple[Array, Array]
 
         def slope(length: Array) -> Array:
             errors = (_probabilities(logits + length * moved) - targets) * mask[None]
-            return jnp.sum(errors * moved) + jnp.sum(
-                penalty * (weights + length * direction) * direction
-            )
+            pull = penalty * (weights + length * direction)
+            return jnp.sum(errors * moved) + jnp.sum(pull * direction)
 
         def refine(length: Array, _: None) -> tuple[Array, None]:
             first, second = jax.jvp(slope, (length,), (jnp.ones_like(length),))
-            return jnp.clip(
-                length - first / jnp.maximum(second, 1e-30), length / 4, length * 4
-            ), None
+            better = length - first / jnp.maximum(second, 1e-30)
+            return jnp.clip(better, length / 4, length * 4), None
 
         return jax.lax.scan(refine, jnp.ones((), x.dtype), length=2)[0]
 

@@ -61,41 +61,15 @@ class Comparison:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """`low` and `high` are Wilson's interval, and the `subject_` columns Student's."""
-        rows, by_subject = [], self.accuracies()
-        for model, own in self.outcomes.groupby("model", sort=False):
-            hits = own["label"] == own["predicted"]
-            # Seeds and repeated folds score the same trials again, and add no evidence.
-            once = own.drop_duplicates("trial")
-            is_pure = (once.groupby("subject")["label"].nunique() == 1).all()
-            low, high = stats.wilson_interval(round(hits.mean() * len(once)), len(once))
-            row = {
-                "model": model,
-                "n_trials": len(once),
-                "accuracy": hits.mean(),
-                "low": low,
-                "high": high,
-            }
-            if self.unit == "subject":
-                low, high = stats.t_interval(by_subject.loc[model])
-                row |= {
-                    "subject_mean": by_subject.loc[model].mean(),
-                    "subject_low": low,
-                    "subject_high": high,
-                }
-            # Where a subject has one label, only subjects could be shuffled, and there is no test.
-            p = (
-                np.nan
-                if is_pure
-                else stats.chance_test(
-                    once["label"], once["predicted"], once["subject"], _CHANCE_PERMUTATIONS
-                )
-            )
-            rows.append(
-                row
-                | {"balanced_accuracy": hits.groupby(own["label"]).mean().mean()}
-                | {"majority_rate": once["label"].value_counts(normalize=True).max(), "p_chance": p}
-            )
-        return pd.DataFrame(rows)
+        by_model = self.outcomes.groupby("model", sort=False)
+        table = pd.DataFrame([{"model": model, **_scores(own)} for model, own in by_model])
+        if self.unit == "subject":
+            by_subject = self.accuracies().loc[table["model"]].to_numpy()
+            low, high = stats.t_interval(by_subject)
+            columns = {"subject_high": high, "subject_low": low, "subject_mean": by_subject.mean(1)}
+            for name, values in columns.items():
+                table.insert(table.columns.get_loc("high") + 1, name, values)
+        return table
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
@@ -116,16 +90,33 @@ class Comparison:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        tables = {"summary": self.summary, "pairs": self.pairs}
-        return {"on": self.on, "unit": self.unit} | {
-            k: v.to_dict("records") for k, v in tables.items()
-        }
+        summary, pairs = (table.to_dict("records") for table in (self.summary, self.pairs))
+        return {"on": self.on, "unit": self.unit, "summary": summary, "pairs": pairs}
 
     def plot(self) -> "Figure":
         """Each model's accuracies over subjects, and the differences of all pairs."""
         from megjax.studies.figures import plot_comparison
 
         return plot_comparison(self)
+
+
+def _scores(outcomes: pd.DataFrame) -> dict[str, Any]:
+    """One model's scores. Seeds and repeated folds score the same trials, and add no evidence."""
+    hits, once = outcomes["label"] == outcomes["predicted"], outcomes.drop_duplicates("trial")
+    low, high = stats.wilson_interval(round(hits.mean() * len(once)), len(once))
+    p_chance = np.nan  # Where each subject has one label, there is nothing to shuffle within one.
+    if (once.groupby("subject")["label"].nunique() > 1).any():
+        columns = once["label"], once["predicted"], once["subject"]
+        p_chance = stats.chance_test(*columns, _CHANCE_PERMUTATIONS)
+    return {
+        "n_trials": len(once),
+        "accuracy": hits.mean(),
+        "low": low,
+        "high": high,
+        "balanced_accuracy": hits.groupby(outcomes["label"]).mean().mean(),
+        "majority_rate": once["label"].value_counts(normalize=True).max(),
+        "p_chance": p_chance,
+    }
 
 
 def outcomes_of(folder: Any, classes: Sequence[Label]) -> pd.DataFrame:
@@ -162,14 +153,8 @@ def compare(
         outcomes_of(folder, header["classes"])
         for folder, header in zip(folders, headers, strict=True)
     ]
-    sets = list(tables[0]["set"].unique())
-    on = on or (
-        "test"
-        if any("test" in set(table["set"]) for table in tables)
-        else "validation"
-        if "validation" in sets
-        else sets[0]
-    )
+    sets = [name for table in tables for name in table["set"].unique()]
+    on = on or next(name for name in ("test", "validation", *sets) if name in sets)
     for i, (name, header, table) in enumerate(zip(names, headers, tables, strict=True)):
         check_choice(f"set of {name}", on, list(table["set"].unique()))
         tables[i] = table[table["set"] == on].assign(model=name, seed=0)

@@ -23,6 +23,12 @@ def _names_or_tables(value: Any) -> Any:
     return {name: {"config": name} for name in value} if isinstance(value, list | tuple) else value
 
 
+_Seeds = Annotated[list[NonNegativeInt], BeforeValidator(_count_or_list), Field(min_length=1)]
+_Fractions = Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)]
+_Analysis = Literal["overview", "sliding", "generalization", "domain-shift"]
+_Models = Annotated[dict[str, dict[str, Any]], BeforeValidator(_names_or_tables)]
+
+
 class StudySettings(Settings):
     """The `study` table."""
 
@@ -31,21 +37,13 @@ class StudySettings(Settings):
     by: Unit = "trial"
     groups: str = "subject"
     level: Literal["group", "subject"] = "group"
-    seeds: Annotated[list[NonNegativeInt], BeforeValidator(_count_or_list), Field(min_length=1)] = (
-        Field([0])
-    )
+    seeds: _Seeds = Field(default=[0])
     select: Literal["all", "best"] = "all"
-    fractions: Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)] = Field(
-        [i / 10 for i in range(1, 11)]
-    )
+    fractions: _Fractions = Field(default=[i / 10 for i in range(1, 11)])
     subsets: dict[str, Selection] = Field(default_factory=dict)
-    analyses: list[Literal["overview", "sliding", "generalization", "domain-shift"]] = Field(
-        default_factory=list
-    )
+    analyses: list[_Analysis] = Field(default_factory=list)
     vectorize: PositiveInt | None = None
-    models: Annotated[dict[str, dict[str, Any]], BeforeValidator(_names_or_tables)] = Field(
-        default_factory=dict
-    )
+    models: _Models = Field(default_factory=dict)
 
 
 class VariantSettings(Settings):
@@ -74,6 +72,10 @@ class Variant:
         """The variant whose runs this one starts from."""
         return self.settings.finetune or self.settings.encoder_from
 
+    def tables(self) -> dict[str, Any]:
+        resolved = {name: table for name, table in self.config.tables().items() if name != "split"}
+        return self.settings.model_dump(exclude_none=True, exclude={"config"}) | resolved
+
 
 @dataclass(frozen=True)
 class StudyConfig:
@@ -83,15 +85,7 @@ class StudyConfig:
 
     def tables(self) -> dict[str, Any]:
         """Every setting, resolved, as a config that gives the same study."""
-        models = {
-            name: variant.settings.model_dump(exclude_none=True, exclude={"config"})
-            | {
-                table: values
-                for table, values in variant.config.tables().items()
-                if table != "split"
-            }
-            for name, variant in self.variants.items()
-        }
+        models = {name: variant.tables() for name, variant in self.variants.items()}
         study = self.study.model_dump(mode="json", exclude_none=True) | {"models": models}
         return {"study": study, "split": self.split.model_dump(mode="json", exclude_none=True)}
 
@@ -102,12 +96,8 @@ def load_study_config(
     """Later settings win: a model's `config`, the shared tables, its own tables, the overrides."""
     is_names = isinstance(config, list | tuple)
     tables = {"study": {"models": config}} if is_names else read_config(config)  # type: ignore[arg-type]
-    own = {
-        key: value
-        for key, value in (overrides or {}).items()
-        if key.startswith(("study.", "split."))
-    }
-    forced = {key: value for key, value in (overrides or {}).items() if key not in own}
+    forced = dict(overrides or {})
+    own = {key: forced.pop(key) for key in list(forced) if key.startswith(("study.", "split."))}
     tables = override(tables, own)
     for table in [*tables, *(key.partition(".")[0] for key in forced)]:
         check_choice("table", table, ("study", *_TABLES))

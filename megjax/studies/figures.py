@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from megjax.plots.curves import draw_curve, draw_curves, draw_guides
+from megjax.plots.curves import draw_curve, draw_curves, draw_guides, draw_side_legend
 from megjax.plots.matrices import draw_matrix
 from megjax.plots.scores import draw_accuracies, draw_chance, draw_confusion, draw_history
 from megjax.plots.sensors import draw_field, main_type
@@ -27,44 +28,29 @@ _MOST_HISTORIES = 10
 
 def plot_comparison(comparison: Comparison) -> Figure:
     summary, pairs = comparison.summary, comparison.pairs
-    names, has_subjects = list(summary["model"]), comparison.unit == "subject"
+    names, points, columns = list(summary["model"]), None, ["accuracy", "low", "high"]
+    if comparison.unit == "subject":
+        points, columns = comparison.accuracies(), ["subject_mean", "subject_low", "subject_high"]
+    mean, *interval = summary[columns].to_numpy().T
     with panels(1, 1 + bool(len(pairs)), (max(4.2, 0.55 * len(names)), 4.0)) as (figure, [axes]):
-        columns = (
-            ["subject_mean", "subject_low", "subject_high"]
-            if has_subjects
-            else ["accuracy", "low", "high"]
-        )
-        mean, *interval = summary[columns].to_numpy().T
-        draw_accuracies(
-            axes[0], names, mean, interval, comparison.accuracies() if has_subjects else None
-        )
+        draw_accuracies(axes[0], names, mean, interval, points)
         draw_chance(axes[0], summary["majority_rate"].iloc[0])
         axes[0].set_title(f"{comparison.on.capitalize()}, with intervals over {comparison.unit}s")
         figure.legend(loc="outside lower left", ncols=3)
         if len(pairs):
-            differences = mean[:, None] - mean[None]
-            limit = max(np.abs(differences).max(), 1e-3)
-            draw_matrix(
-                axes[1],
-                differences,
-                names,
-                "Row's accuracy minus column's",
-                cmap="RdBu_r",
-                vmin=-limit,
-                vmax=limit,
-            )
-            for pair in pairs[pairs["low"] * pairs["high"] > 0].itertuples():
-                places = np.array([names.index(pair.model), names.index(pair.minus)])
-                axes[1].plot(
-                    places + 0.3,
-                    places[::-1] - 0.3,
-                    "*",
-                    color="k",
-                    markeredgecolor="w",
-                    markeredgewidth=0.4,
-                )
-            axes[1].set_title("Starred: the bootstrap interval excludes 0")
+            _draw_differences(axes[1], names, mean, pairs)
         return figure
+
+
+def _draw_differences(ax: Axes, names: list[str], means: np.ndarray, pairs: pd.DataFrame) -> None:
+    differences = means[:, None] - means[None]
+    limit = max(np.abs(differences).max(), 1e-3)
+    label = "Row's accuracy minus column's"
+    draw_matrix(ax, differences, names, label, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    for pair in pairs[pairs["low"] * pairs["high"] > 0].itertuples():
+        places = np.array([names.index(pair.model), names.index(pair.minus)])
+        ax.plot(places + 0.3, places[::-1] - 0.3, "k*", markeredgecolor="w", markeredgewidth=0.4)
+    ax.set_title("Starred: the bootstrap interval excludes 0")
 
 
 def plot_learning_curve(study: Study) -> Figure:
@@ -77,14 +63,8 @@ def plot_learning_curve(study: Study) -> Figure:
     with panels(size=(6, 3.6)) as (figure, [[ax]]):
         for name, colour in zip(shown, palette(len(shown)), strict=True):
             scores = pd.concat([table.loc[part] for part in (parents[name], name) if part])
-            draw_curve(
-                ax,
-                100 * scores.index.to_numpy(float),
-                scores.mean(axis=1),
-                t_interval(scores),
-                colour,
-                name,
-            )
+            percent = 100 * scores.index.to_numpy(float)
+            draw_curve(ax, percent, scores.mean(axis=1), t_interval(scores), colour, name)
         draw_chance(ax, outcomes["label"].value_counts(normalize=True).max())
         ax.set(
             xlabel="The new subject's training trials used (%)",
@@ -102,9 +82,8 @@ def plot_confusions(study: Study) -> Figure:
     groups = last.outcomes.groupby("model", sort=False)
     with grid(len(groups), 3, (3.6, 3.1)) as (figure, axes):
         for ax, (model, own) in zip(axes, groups, strict=True):
-            counts = pd.crosstab(own["label"], own["predicted"]).reindex(
-                index=classes, columns=classes, fill_value=0
-            )
+            counts = pd.crosstab(own["label"], own["predicted"])
+            counts = counts.reindex(index=classes, columns=classes, fill_value=0)
             draw_confusion(ax, counts.to_numpy(), classes)
             ax.set_title(f"{model}, {last.on}")
         return figure
@@ -122,63 +101,42 @@ def plot_histories(study: Study) -> Figure:
 
 
 def plot_sliding(result: SlidingScores) -> Figure:
-    label = "Area under the ROC curve" if result.score == "roc_auc" else "Accuracy"
+    is_auc = result.score == "roc_auc"
+    label = "Area under the ROC curve" if is_auc else "Accuracy"
+    name = "Mean, 95% interval over subjects" if len(result.subjects) > 1 else None
+    mean, interval = result.diagonal.mean(axis=0), t_interval(result.diagonal, axis=0)
     with panels(1, result.scores.ndim - 1, (4.6, 3.4)) as (figure, [axes]):
-        name = "Mean, 95% interval over subjects" if len(result.subjects) > 1 else None
-        draw_curve(
-            axes[0],
-            result.times,
-            result.diagonal.mean(axis=0),
-            t_interval(result.diagonal, axis=0),
-            label=name,
-        )
+        draw_curve(axes[0], result.times, mean, interval, label=name)
         draw_guides(axes[0], result.times, True, result.chance)
-        draw_chance(
-            axes[0], result.chance, "Chance" if result.score == "roc_auc" else "Largest class"
-        )
+        draw_chance(axes[0], result.chance, "Chance" if is_auc else "Largest class")
         axes[0].set(xlabel="Time (s)", ylabel=label, title="A linear decoder at each time")
         figure.legend(loc="outside lower left", ncols=2)
         if result.scores.ndim == 3:
-            mean = result.scores.mean(axis=0)
-            reach = max(np.abs(mean - result.chance).max(), 1e-3)
-            image = axes[1].pcolormesh(
-                result.times,
-                result.times,
-                mean,
-                cmap="RdBu_r",
-                vmin=result.chance - reach,
-                vmax=result.chance + reach,
-                rasterized=True,
-            )
-            figure.colorbar(image, label=label).ax.set_ylim(
-                max(0, result.chance - reach), min(1, result.chance + reach)
-            )
-            axes[1].set(
-                xlabel="Test time (s)",
-                ylabel="Training time (s)",
-                aspect=1,
-                title="Temporal generalisation",
-            )
+            _draw_generalization(axes[1], result, label)
         return figure
 
 
+def _draw_generalization(ax: Axes, result: SlidingScores, label: str) -> None:
+    mean, times = result.scores.mean(axis=0), result.times
+    reach = max(np.abs(mean - result.chance).max(), 1e-3)
+    low, high = result.chance - reach, result.chance + reach
+    image = ax.pcolormesh(times, times, mean, cmap="RdBu_r", vmin=low, vmax=high, rasterized=True)
+    ax.figure.colorbar(image, label=label).ax.set_ylim(max(0, low), min(1, high))
+    ax.set(xlabel="Test time (s)", ylabel="Training time (s)", aspect=1)
+    ax.set_title("Temporal generalisation")
+
+
 def plot_shift(result: DomainShift) -> Figure:
+    columns = {"set": result.sets, "label": result.labels}
     with panels(1, 2, (4.8, 3.6)) as (figure, [axes]):
-        for ax, title, values in zip(
-            axes, ("set", "label"), (result.sets, result.labels), strict=True
-        ):
+        for ax, (title, values) in zip(axes, columns.items(), strict=True):
             names = list(dict.fromkeys(values if title == "set" else sorted(values)))
             for name, colour in zip(names, palette(len(names)), strict=True):
-                ax.scatter(
-                    *result.tsne[np.array(values) == name].T, s=9, color=colour, label=f" {name}"
-                )
-            ax.set(
-                xlabel="t-SNE 1 (a.u.)",
-                ylabel="t-SNE 2 (a.u.)",
-                title=f"Trials' features, by {title}",
-            )
-            if len(names) <= 16:
-                ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+                points = result.tsne[np.array(values) == name]
+                ax.scatter(*points.T, s=9, color=colour, label=f" {name}")
+            ax.set(xlabel="t-SNE 1 (a.u.)", ylabel="t-SNE 2 (a.u.)")
+            ax.set_title(f"Trials' features, by {title}")
+            draw_side_legend(ax, len(names))
         return figure
 
 

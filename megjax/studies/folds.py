@@ -46,11 +46,8 @@ def make_folds(
             lessons = None
             if study.protocol == "new-subject" and splitter is None:
                 test, lessons = _new_subject(trials, test, study, settings)
-            folds.append(
-                Fold(
-                    f"{prefix}fold{j}", subset, check_split(trials, inner | {"test": test}), lessons
-                )
-            )
+            sets = check_split(trials, inner | {"test": test})
+            folds.append(Fold(f"{prefix}fold{j}", subset, sets, lessons))
     return folds
 
 
@@ -59,24 +56,7 @@ def _outer(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     rows = trials.index.to_numpy()
     if splitter is not None:
-        check_choice("column in study.groups", study.groups, list(trials.columns))
-        columns = ["subject", "session"] if study.groups == "session" else [study.groups]
-        groups = trials.groupby(columns, sort=False).ngroup().to_numpy()
-        wants_groups = "Group" in type(splitter).__name__ or not type(
-            splitter
-        ).__module__.startswith("sklearn")
-        try:
-            parts = list(
-                splitter.split(
-                    rows[:, None],
-                    trials["label"].astype(str).to_numpy(),
-                    groups if wants_groups else None,
-                )
-            )
-        except ValueError as error:
-            raise MegjaxError(
-                f"{type(splitter).__name__} cannot split these trials: {error}"
-            ) from error
+        parts = _ask_splitter(splitter, trials, study.groups)
         yield from ((rows[rest], rows[test]) for rest, test in parts)
         return
     if study.protocol == "kfold":
@@ -86,6 +66,20 @@ def _outer(
         if len(subjects) < 2:
             raise MegjaxError("Leaving a subject out needs two subjects or more.")
     yield from ((rows[number != k], rows[number == k]) for k in range(number.max() + 1))
+
+
+def _ask_splitter(splitter: Any, trials: pd.DataFrame, column: str) -> list[Any]:
+    check_choice("column in study.groups", column, list(trials.columns))
+    kind, groups = type(splitter), None
+    # scikit-learn's other splitters warn when they are given groups.
+    if "Group" in kind.__name__ or not kind.__module__.startswith("sklearn"):
+        columns = ["subject", "session"] if column == "session" else [column]
+        groups = trials.groupby(columns, sort=False).ngroup().to_numpy()
+    rows, labels = trials.index.to_numpy()[:, None], trials["label"].astype(str).to_numpy()
+    try:
+        return list(splitter.split(rows, labels, groups))
+    except ValueError as error:
+        raise MegjaxError(f"{kind.__name__} cannot split these trials: {error}") from error
 
 
 def fold_numbers(trials: pd.DataFrame, n_folds: int, by: str, seed: int | None) -> np.ndarray:
@@ -128,11 +122,8 @@ def _new_subject(
     trials: pd.DataFrame, rows: np.ndarray, study: StudySettings, split: SplitSettings
 ) -> tuple[np.ndarray, dict[float, np.ndarray]]:
     """The subject's test trials, and nested, stratified shares of its other trials."""
-    own = make_split(
-        trials,
-        split.model_copy(update={"by": "trial", "validation": split.validation or 0.2}),
-        within=rows,
-    )
+    by_trial = split.model_copy(update={"by": "trial", "validation": split.validation or 0.2})
+    own = make_split(trials, by_trial, within=rows)
     shuffled = trials.loc[np.random.default_rng(split.seed).permutation(own["train"])]
     by_class = shuffled.groupby("label", sort=False)["label"]
     rank, size = by_class.cumcount(), by_class.transform("size")

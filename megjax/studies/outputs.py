@@ -16,6 +16,7 @@ from megjax.studies.overview import overview
 from megjax.studies.results import Study
 from megjax.studies.shift import domain_shift
 from megjax.studies.sliding import sliding_decoder
+from megjax.summaries import number_text
 from megjax.training.run import load_run
 
 
@@ -74,5 +75,5 @@ def write_table(stem: Path, table: pd.DataFrame) -> None:
 
 def _markdown_cell(value: object) -> str:
     if isinstance(value, float):
-        return "" if pd.isna(value) else f"{value:.1e}" if 0 < abs(value) < 1e-3 else f"{value:.3f}"
+        return "" if pd.isna(value) else number_text(value)
     return re.sub(r"([|\\`*\[\]])", r"\\\1", escape(" ".join(str(value).split())))

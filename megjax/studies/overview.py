@@ -43,10 +43,8 @@ def overview(store: Store) -> Overview:
     frequencies = np.fft.rfftfreq(layout.n_times, 1 / layout.sfreq)
     bands = [band for band in BANDS if ((band[0] <= frequencies) & (frequencies <= band[1])).any()]
     band_power = jax.jit(lambda x: relative_band_power(x, layout.sfreq, bands).sum(axis=0))
-    evoked, powers = (
-        np.zeros((len(classes), *layout.shape)),
-        np.zeros((len(classes), layout.shape[0], len(bands))),
-    )
+    evoked = np.zeros((len(classes), *layout.shape))
+    powers = np.zeros((len(classes), layout.shape[0], len(bands)))
     for i, label in enumerate(classes):
         rows = np.flatnonzero(store.trials["label"] == label)
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_TRIALS)).astype(int)]

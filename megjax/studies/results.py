@@ -54,15 +54,10 @@ class Study:
         metrics = [files.read_json(folder / "metrics.json") for folder in runs["path"]]
         runs["selected"] = True
         if self.header["config"]["study"]["select"] == "best":
-            scores = pd.DataFrame([row.get("validation", {}) for row in metrics]).reindex(
-                columns=["accuracy", "loss"]
-            )
-            ranked = runs.loc[
-                scores.sort_values(
-                    ["accuracy", "loss"], ascending=[False, True], kind="stable"
-                ).index
-            ]
-            runs["selected"] = ~ranked.duplicated(_RUN_KEYS)
+            scores = pd.DataFrame([row.get("validation", {}) for row in metrics])
+            scores = scores.reindex(columns=["accuracy", "loss"])
+            ranked = scores.sort_values(list(scores), ascending=[False, True], kind="stable")
+            runs["selected"] = ~runs.loc[ranked.index].duplicated(_RUN_KEYS)
         return runs[[any("accuracy" in part for part in row.values()) for row in metrics]]
 
     @cached_property
@@ -71,9 +66,8 @@ class Study:
         tables = []
         for run in self.runs[self.runs["selected"]].to_dict("records"):
             table = outcomes_of(run["path"], read_header(run["path"])["classes"])
-            tables.append(
-                table.assign(**{key: run[key] for key in ("model", "subset", "fraction", "seed")})
-            )
+            facts = {key: run[key] for key in ("model", "subset", "fraction", "seed")}
+            tables.append(table.assign(**facts))
         outcomes = pd.concat(tables, ignore_index=True)
         is_tested = outcomes["set"] != "validation"
         return outcomes[is_tested] if is_tested.any() else outcomes
@@ -81,9 +75,8 @@ class Study:
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:
         comparisons = {}
-        for (subset, fraction, name), own in self.outcomes.groupby(
-            ["subset", "fraction", "set"], sort=False, dropna=False
-        ):
+        groups = self.outcomes.groupby(["subset", "fraction", "set"], sort=False, dropna=False)
+        for (subset, fraction, name), own in groups:
             share = "" if pd.isna(fraction) else f"{fraction:.0%} of the new subject"
             title = ", ".join(filter(None, [subset, share, name]))
             comparisons[title] = Comparison(title, own)

@@ -1,10 +1,11 @@
 """`study`: planning every run, and training those that are not yet finished."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -95,6 +96,15 @@ class _Member:
     entry: dict[str, Any]
 
 
+class _Part(NamedTuple):
+    """The trials of one run: a whole fold, one subject's, or a share of a new subject's."""
+
+    suffix: str
+    subject: str | None
+    fraction: float | None
+    split: Split
+
+
 def _plan_runs(
     path: Path, store: Store, config: StudyConfig, folds: list[Fold]
 ) -> Iterator[_Member]:
@@ -103,32 +113,31 @@ def _plan_runs(
     stages: dict[str | None, int] = {None: -1}
     for variant in config.variants.values():
         stages[variant.name] = stages[variant.needs] + 1
-        for fold in folds:
-            for part, subject, fraction, split in _parts(store, variant, fold):
-                for seed in dict.fromkeys(config.study.seeds):
-                    folder = Path("runs", variant.name, f"{fold.name}{part}", f"seed{seed}")
-                    needed = variant.needs and config.variants[variant.needs]
-                    own_part = part if needed and needed.per_subject else ""
-                    parent = (
-                        path
-                        / "runs"
-                        / str(variant.needs)
-                        / f"{fold.name}{own_part}"
-                        / f"seed{seed}"
-                    )
-                    try:
-                        job = _make_job(path / folder, store, source, variant, split, seed, parent)
-                    except MegjaxError as error:
-                        whose = f", subject {subject!r}" if subject else ""
-                        raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
-                    entry: dict[str, Any] = {
-                        "path": folder.as_posix(),
-                        "model": variant.name,
-                        "subset": fold.subset,
-                        "fold": fold.name,
-                    }
-                    entry |= {"subject": subject, "fraction": fraction, "seed": seed}
-                    yield _Member(job, stages[variant.name], entry)
+        needed = config.variants.get(variant.needs or "")
+        for fold, seed in itertools.product(folds, dict.fromkeys(config.study.seeds)):
+            for part in _parts(store, variant, fold):
+                folder = _run_folder(variant, fold, part, seed)
+                parent = path / _run_folder(needed, fold, part, seed) if needed else None
+                try:
+                    job = _make_job(path / folder, store, source, variant, part.split, seed, parent)
+                except MegjaxError as error:
+                    whose = f", subject {part.subject!r}" if part.subject else ""
+                    raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
+                entry = {
+                    "path": folder.as_posix(),
+                    "model": variant.name,
+                    "subset": fold.subset,
+                    "fold": fold.name,
+                    "subject": part.subject,
+                    "fraction": part.fraction,
+                    "seed": seed,
+                }
+                yield _Member(job, stages[variant.name], entry)
+
+
+def _run_folder(variant: Variant, fold: Fold, part: _Part, seed: int) -> Path:
+    suffix = part.suffix if variant.per_subject else ""
+    return Path("runs", variant.name, f"{fold.name}{suffix}", f"seed{seed}")
 
 
 def _in_memory_if_small(store: Store) -> TrialSource:
@@ -138,21 +147,14 @@ def _in_memory_if_small(store: Store) -> TrialSource:
     return View.of(store.layout, store.trials, store.read(np.arange(len(store))))
 
 
-def _parts(
-    store: Store, variant: Variant, fold: Fold
-) -> Iterator[tuple[str, str | None, float | None, Split]]:
-    """A fold's runs for one variant: a suffix, the subject, its share of trials, and the split."""
+def _parts(store: Store, variant: Variant, fold: Fold) -> Iterator[_Part]:
     subjects = store.trials["subject"]
     if not variant.per_subject:
-        yield "", None, 0.0 if fold.lessons else None, fold.split
+        yield _Part("", None, 0.0 if fold.lessons else None, fold.split)
     elif fold.lessons:
         for fraction, rows in fold.lessons.items():
-            yield (
-                f"-{fraction:g}",
-                subjects[rows[0]],
-                fraction,
-                {"train": rows, "test": fold.split["test"]},
-            )
+            split = {"train": rows, "test": fold.split["test"]}
+            yield _Part(f"-{fraction:g}", subjects[rows[0]], fraction, split)
     else:
         for subject in subjects[np.sort(np.concatenate(list(fold.split.values())))].unique():
             split = restrict(fold.split, np.flatnonzero(subjects == subject))
@@ -161,7 +163,7 @@ def _parts(
                     f"{variant.name} is trained for each subject, but subject {subject!r} is held "
                     'out whole. Use study.protocol = "new-subject", or a group model.'
                 )
-            yield f"-subject{store.subjects.index(subject) + 1}", subject, None, split
+            yield _Part(f"-subject{store.subjects.index(subject) + 1}", subject, None, split)
 
 
 def _make_job(
@@ -171,7 +173,7 @@ def _make_job(
     variant: Variant,
     split: Split,
     seed: int,
-    parent: Path,
+    parent: Path | None,
 ) -> Job:
     config, settings = variant.config, variant.settings
     config = config.model_copy(update={"train": config.train.model_copy(update={"seed": seed})})
@@ -180,7 +182,7 @@ def _make_job(
     with recorded_warnings() as warned:
         outlined = outline(source, config, split)
     notes: dict[str, Any] = {"own_model": False, "warnings": warned}
-    if not settings.finetune:
+    if parent is None or not settings.finetune:
         return Job(path, store, outlined, make_plan, notes)
     check_tuning(outlined.model, settings.weights, settings.embedding)
     notes["finetuned"] = {
@@ -203,11 +205,8 @@ def _open_folder(path: Path, header: dict[str, Any]) -> None:
         return
     saved = read_study_header(path)
     changes = differences(saved["config"], header["config"])
-    changes = [
-        change
-        for change in changes
-        if not change.split()[0].endswith(("vectorize", *FREE_ON_RESUME))
-    ]
+    free = ("vectorize", *FREE_ON_RESUME)
+    changes = [change for change in changes if not change.split()[0].endswith(free)]
     if saved["store"]["fingerprint"] != header["store"]["fingerprint"]:
         changes = [f"the store holds other data than {saved['store']['path']} did"]
     if not changes and saved["folds"] != header["folds"]:

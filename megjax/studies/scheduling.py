@@ -37,16 +37,12 @@ def _bundles(jobs: list[Job], lanes: int) -> list[list[Job]]:
         order = Shuffled.plan(len(job.outline.split["train"]), config.train, model, shape, mesh)
         tuned = job.notes.get("finetuned", {}).get("weights")
         alike[Recipe.of(model, config.train), shape, order.shape, tuned].append(job)
-    # Bundles get smaller before a device is left idle.
-    sizes = {
-        key: min(lanes, math.ceil(len(group) / jax.local_device_count()))
-        for key, group in alike.items()
-    }
-    return [
-        group[i : i + sizes[key]]
-        for key, group in alike.items()
-        for i in range(0, len(group), sizes[key])
-    ]
+    bundles = []
+    for group in alike.values():
+        # Bundles get smaller before a device is left idle.
+        size = min(lanes, math.ceil(len(group) / jax.local_device_count()))
+        bundles += [group[i : i + size] for i in range(0, len(group), size)]
+    return bundles
 
 
 def _spread(bundles: list[list[Job]], advance: Any) -> None:
@@ -69,10 +65,8 @@ def _spread(bundles: list[list[Job]], advance: Any) -> None:
         return work(jax.local_devices()[0])
     with ThreadPoolExecutor(jax.local_device_count()) as pool:
         try:
-            done, _ = wait(
-                [pool.submit(work, device) for device in jax.local_devices()],
-                return_when=FIRST_EXCEPTION,
-            )
+            workers = [pool.submit(work, device) for device in jax.local_devices()]
+            done, _ = wait(workers, return_when=FIRST_EXCEPTION)
         finally:
             stop.set()
     for future in done:

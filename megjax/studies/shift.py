@@ -45,22 +45,15 @@ class DomainShift(Saved):
             row: dict[str, object] = {"set": name}
             for space, points in (("pca", self.components), ("tsne", self.tsne)):
                 own, training = points[sets == name], points[sets == "train"]
-                row[f"{space}_centroid"] = float(
-                    np.linalg.norm(own.mean(axis=0) - training.mean(axis=0))
-                )
+                offset = own.mean(axis=0) - training.mean(axis=0)
+                row[f"{space}_centroid"] = float(np.linalg.norm(offset))
                 row[f"{space}_mean"] = float(cdist(own, training).mean())
             rows.append(row)
         return pd.DataFrame(rows)
 
     def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {
-                "set": self.sets,
-                "label": self.labels,
-                "tsne1": self.tsne[:, 0],
-                "tsne2": self.tsne[:, 1],
-            }
-        )
+        x, y = self.tsne.T
+        return pd.DataFrame({"set": self.sets, "label": self.labels, "tsne1": x, "tsne2": y})
 
     def plot(self) -> "Figure":
         from megjax.studies.figures import plot_shift
@@ -83,10 +76,8 @@ def domain_shift(
     chosen = {
         name: np.sort(rng.permutation(rows)[:_MOST_TRIALS]) for name, rows in run.split.items()
     }
-    rows, sets = (
-        np.concatenate(list(chosen.values())),
-        np.repeat(list(chosen), list(map(len, chosen.values()))),
-    )
+    rows = np.concatenate(list(chosen.values()))
+    sets = np.repeat(list(chosen), list(map(len, chosen.values())))
     describe = jax.jit(lambda x: summary_features(run.scaler.standardize(x, np.full(len(x), -1))))
     features = np.concatenate([describe(x) for x in read_in_chunks(source, rows)], dtype=np.float64)
     mean, axes = fit_standardized_pca(features[sets == "train"], _VARIANCE)

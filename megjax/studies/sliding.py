@@ -45,12 +45,9 @@ class SlidingScores(Saved):
         return self.scores if self.scores.ndim == 2 else self.scores.diagonal(axis1=1, axis2=2)
 
     def to_frame(self) -> pd.DataFrame:
-        names = (
-            ["subject", "time"] if self.scores.ndim == 2 else ["subject", "train_time", "test_time"]
-        )
-        index = pd.MultiIndex.from_product(
-            [self.subjects, *[self.times] * (len(names) - 1)], names=names
-        )
+        times = ["time"] if self.scores.ndim == 2 else ["train_time", "test_time"]
+        axes = {"subject": self.subjects} | dict.fromkeys(times, self.times)
+        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         return pd.DataFrame({self.score: self.scores.ravel()}, index).reset_index()
 
     def plot(self) -> "Figure":
@@ -142,9 +139,8 @@ def _outputs(x: Any, tested: Any, kernels: Any, biases: Any, generalize: bool, s
     x = x[:, tested]
 
     def decide(trials: Any, kernel: Any, bias: Any) -> Any:
-        logits = jnp.matmul(trials, kernel, precision="highest") + jnp.expand_dims(
-            bias, range(trials.ndim - 1)
-        )
+        logits = jnp.matmul(trials, kernel, precision="highest")
+        logits += jnp.expand_dims(bias, range(trials.ndim - 1))
         if score == "roc_auc":
             return logits[..., 0]
         return logits[..., 0] > 0 if logits.shape[-1] == 1 else logits.argmax(axis=-1)

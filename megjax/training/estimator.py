@@ -80,16 +80,12 @@ class Classifier(ClassifierMixin, BaseEstimator):
         epochs = _as_epochs(X)
         if epochs is not None:
             y = from_epochs(epochs).labels if y is None else y
-            names = list(brain_channels(epochs.info, None))
-            epochs = (
-                epochs.copy().load_data().pick([k for k in names if k not in epochs.info["bads"]])
-            )
+            good = [k for k in brain_channels(epochs.info, None) if k not in epochs.info["bads"]]
+            epochs = epochs.copy().load_data().pick(good)
         if y is None:
             raise MegjaxError("Classifier requires y to be passed, but the target y is None.")
-        x, y = (
-            self._check(X if epochs is None else epochs.get_data(), reset=True),
-            column_or_1d(y, warn=True),
-        )
+        x = self._check(X if epochs is None else epochs.get_data(), reset=True)
+        y = column_or_1d(y, warn=True)
         check_consistent_length(x, y)
         check_classification_targets(y)
         self.classes_, label = np.unique(y, return_inverse=True)
@@ -107,12 +103,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         is_tiny = trials.groupby(["subject", "label"]).size().groupby("subject").max().min() < 2
         if is_tiny:
             warn("There are too few trials to hold any out, so training runs for all its epochs.")
-        outlined = outline(
-            View.of(layout, trials, x),
-            config,
-            {"train": np.arange(len(x))} if is_tiny else None,
-            own,
-        )
+        split = {"train": np.arange(len(x))} if is_tiny else None
+        outlined = outline(View.of(layout, trials, x), config, split, own)
         if getattr(outlined.model, "sfreq", None) and epochs is None and self.sfreq is None:
             raise MegjaxError("This model needs the sampling rate. Give sfreq=, or Epochs.")
 

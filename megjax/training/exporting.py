@@ -61,6 +61,5 @@ def _exported(run: Run) -> jax.export.Exported:
     (trials,) = jax.export.symbolic_shape("trials")
     x = jax.ShapeDtypeStruct((trials, *run.layout.shape), jnp.float32)
     subject = jax.ShapeDtypeStruct((trials,), jnp.int32)
-    return jax.export.export(jax.jit(jax.vmap(one_trial)), platforms=("cpu", "cuda", "tpu"))(
-        x, subject
-    )
+    decode = jax.jit(jax.vmap(one_trial))
+    return jax.export.export(decode, platforms=("cpu", "cuda", "tpu"))(x, subject)

@@ -135,9 +135,8 @@ class Feed:
 
     def _load_all(self) -> Batch:
         size = min(len(self), max(1, _LOAD_BYTES // (4 * math.prod(self._source.layout.shape))))
-        x = jnp.zeros(
-            (len(self), *self._scaler.shape), "float32", device=devices.replicated(self._mesh)
-        )
+        shape = len(self), *self._scaler.shape
+        x = jnp.zeros(shape, "float32", device=devices.replicated(self._mesh))
         for start in range(0, len(self), size):
             # The last chunk overlaps the one before, so that all have one shape.
             chunk = self.examples.at(np.arange(size) + min(start, len(self) - size))

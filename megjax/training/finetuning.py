@@ -70,11 +70,9 @@ def finetune(
         store = open_store(data)
     else:
         beside = path.with_name(f"{path.name}.zarr")
-        store = (
-            open_store(beside)
-            if resume and beside.exists()
-            else prepare_like(data, beside, parent.layout, subject)
-        )
+        if not (resume and beside.exists()):
+            prepare_like(data, beside, parent.layout, subject)
+        store = open_store(beside)
     if subject is None and len(store.subjects) > 1:
         raise MegjaxError(f"Choose one of the subjects {listing(store.subjects)} with subject=.")
     subject = subject or store.subjects[0]
@@ -123,10 +121,8 @@ def _choose_split(
     if given is None and is_own and subject in parent.subjects and not is_resplit:
         given = restrict(parent.split, own_rows)
     if given is None:
-        sets = make_split(
-            trials,
-            config.split.model_copy(update={"only": config.split.only | {"subject": [subject]}}),
-        )
+        only = config.split.only | {"subject": [subject]}
+        sets = make_split(trials, config.split.model_copy(update={"only": only}))
     else:
         sets = check_split(trials, given)
     everything = np.concatenate(list(sets.values()))
@@ -169,14 +165,8 @@ def plan_tuning(
     frozen = [name for name in params if name != "embedding"] if weights == "embedding" else []
     if config.model.get("encoder") == "frozen" and weights == "all":
         frozen = ["encoder"]
-    return Plan(
-        config,
-        outline.source,
-        outline.split,
-        predictor,
-        tuple(frozen),
-        keeps_statistics=weights == "embedding",
-    )
+    keeps_statistics = weights == "embedding"
+    return Plan(config, outline.source, outline.split, predictor, tuple(frozen), keeps_statistics)
 
 
 def _subject_scaler(parent: Run, index: int, source: TrialSource, rows: np.ndarray) -> Scaler:

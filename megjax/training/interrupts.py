@@ -34,19 +34,17 @@ def saving_between_steps(
         n_steps += 1
         if mesh.is_multi_process and n_steps % _STEPS_BETWEEN_VOTES:
             return
-        is_due, must_stop = devices.in_any_process(
-            mesh,
-            time.monotonic() - last_saved >= seconds,
-            bool(received or (stop and stop.is_set())),
-        )
+        is_late = time.monotonic() - last_saved >= seconds
+        is_asked = bool(received or (stop and stop.is_set()))
+        is_due, must_stop = devices.in_any_process(mesh, is_late, is_asked)
         if is_due or must_stop:
             save()
             last_saved = time.monotonic()
         if must_stop:
             print("Stopping at a checkpoint. Train again with --resume to go on.", file=sys.stderr)
-            raise (
-                KeyboardInterrupt if signal.SIGINT in received else SystemExit(128 + signal.SIGTERM)
-            )
+            if signal.SIGINT in received:
+                raise KeyboardInterrupt
+            raise SystemExit(128 + signal.SIGTERM)
 
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()

@@ -48,13 +48,8 @@ class Fit:
             name: Feed(plan.source, plan.start.scaler, part, mesh, resident)
             for name, part in examples.items()
         }
-        self.order = Shuffled.plan(
-            len(self._feeds["train"]),
-            self.settings,
-            plan.start.model,
-            plan.start.scaler.shape,
-            mesh,
-        )
+        n_training, shape = len(plan.split["train"]), plan.start.scaler.shape
+        self.order = Shuffled.plan(n_training, self.settings, plan.start.model, shape, mesh)
         self.n_steps = self.settings.epochs * self.order.steps_per_epoch
         self.batches = self._feeds["train"].batches(self.order, self.step, self.n_steps)
 
@@ -107,9 +102,8 @@ class Fit:
             losses, logits = start.score(feed, self.mesh, self.state.variables)
             scores["validation_loss"] = float(losses.mean(dtype=np.float64))
             if start.is_classifier:
-                scores["validation_accuracy"] = float(
-                    np.mean(logits.argmax(1) == feed.examples.label)
-                )
+                is_right = logits.argmax(axis=1) == feed.examples.label
+                scores["validation_accuracy"] = float(is_right.mean())
         if not start.is_classifier:
             del scores["train_accuracy"]
         return scores

@@ -71,9 +71,8 @@ class Predictor:
         prepared : bool
             The array is already preprocessed, as from `Store.read`.
         """
-        return self.predict_table(data, subject, unseen=unseen, prepared=prepared)[
-            "predicted"
-        ].to_numpy(label_array(self.classes).dtype)
+        table = self.predict_table(data, subject, unseen=unseen, prepared=prepared)
+        return table["predicted"].to_numpy(label_array(self.classes).dtype)
 
     def predict_proba(
         self,
@@ -117,9 +116,8 @@ class Predictor:
 
     def predictor(self, **changes: Any) -> "Predictor":
         """A plain predictor like this one, with some fields replaced."""
-        return Predictor(
-            **{field.name: getattr(self, field.name) for field in fields(Predictor)} | changes
-        )
+        own = {field.name: getattr(self, field.name) for field in fields(Predictor)}
+        return Predictor(**own | changes)
 
     def tabulate(self, trials: pd.DataFrame, logits: np.ndarray) -> pd.DataFrame:
         known = [name for name in ("subject", "session", "onset", "label") if name in trials]
@@ -168,10 +166,8 @@ class Predictor:
             devices.to_host(score_batch(self.model, mesh, variables, batch))
             for batch in feed.in_order(self.batch_size)
         ]
-        losses, logits = (
-            np.concatenate(column)[: len(feed)] for column in zip(*parts, strict=True)
-        )
-        return losses, logits
+        losses, logits = map(np.concatenate, zip(*parts, strict=True))
+        return losses[: len(feed)], logits[: len(feed)]
 
     def check_units(self, source: TrialSource, rows: np.ndarray, subject: np.ndarray) -> None:
         """Refuse trials in other units than the training data, which would decode as noise."""

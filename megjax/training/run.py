@@ -17,7 +17,7 @@ from megjax.data.conform import align_store
 from megjax.data.layout import Layout
 from megjax.data.scaling import Scaler
 from megjax.data.splits import Split
-from megjax.data.store import Store, TrialSource, open_store
+from megjax.data.store import Store, TrialSource, is_store, open_store
 from megjax.errors import MegjaxError, warn
 from megjax.files import PathLike
 from megjax.models.registry import build_model
@@ -75,9 +75,8 @@ class Run(Predictor):
         self.require_classifier()
         saved = read_outputs(self.path)
         trials = pd.DataFrame({name: saved[name] for name in ("subject", "session")})
-        table = self.tabulate(
-            trials.assign(label=label_array(self.classes)[saved["label"]]), saved["logits"]
-        )
+        labels = label_array(self.classes)[saved["label"]]
+        table = self.tabulate(trials.assign(label=labels), saved["logits"])
         table.insert(0, "trial", saved["trial"])
         table.insert(0, "set", saved["set"])
         return table
@@ -90,9 +89,7 @@ class Run(Predictor):
         """The store that the run was trained on, if it has stayed or moved with the run."""
         origin = self.header["store"]
         for folder in (self.path / origin["relative_path"], Path(origin["path"])):
-            if (folder / "zarr.json").is_file() and self.was_trained_on(
-                store := open_store(folder)
-            ):
+            if is_store(folder) and self.was_trained_on(store := open_store(folder)):
                 return store
         return None
 
@@ -150,9 +147,8 @@ def read_outputs(path: Path) -> dict[str, np.ndarray]:
 
 
 def read_split(path: Path) -> Split:
-    return {
-        name: np.array(rows, int) for name, rows in files.read_json(path / "split.json").items()
-    }
+    saved = files.read_json(path / "split.json")
+    return {name: np.array(rows, int) for name, rows in saved.items()}
 
 
 def read_scaler(path: Path, config: Config, layout: Layout) -> Scaler:
@@ -184,14 +180,11 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
         variables, notes = weights.latest()
     if notes["diverged"]:
         warn(f"The training of {path} ended when its loss became NaN. This is its best epoch.")
+    if model is None:
+        sizes = len(header["classes"]), len(header["subjects"])
+        model = build_model(config.model, *sizes, layout.sfreq / config.scale.decimate)
     return Run(
-        model=model
-        or build_model(
-            config.model,
-            n_classes=len(header["classes"]),
-            n_subjects=len(header["subjects"]),
-            sfreq=layout.sfreq / config.scale.decimate,
-        ),
+        model=model,
         variables=variables,
         scaler=read_scaler(folder, config, layout),
         layout=layout,

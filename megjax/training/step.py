@@ -63,12 +63,8 @@ class Recipe:
         keeps_statistics: bool = False,
     ) -> Self:
         names = ("optimizer", "momentum", "l1", "l2", "clip_norm", "precision")
-        return cls(
-            model,
-            **{name: getattr(train, name) for name in names},
-            frozen=tuple(frozen),
-            keeps_statistics=keeps_statistics,
-        )
+        shared = {name: getattr(train, name) for name in names}
+        return cls(model, **shared, frozen=tuple(frozen), keeps_statistics=keeps_statistics)
 
     @property
     def transform(self) -> optax.GradientTransformation:
@@ -125,19 +121,13 @@ def _gradients(
         )
         losses, hits = losses_and_hits(output, batch)
         totals = jnp.stack([batch.weight * losses, batch.weight * hits, batch.weight]).sum(axis=1)
-        return (totals[0] + totals[2] * _penalty(recipe, trainable)) / total_weight, (
-            updates,
-            totals,
-        )
+        loss = totals[0] + totals[2] * _penalty(recipe, trainable)
+        return loss / total_weight, (updates, totals)
 
     gradients, (updates, totals) = jax.grad(objective, has_aux=True)(recipe.trainable(variables))
     previous = {name: variables[name] for name in updates}
-    return (
-        gradients,
-        variables
-        | optax.tree.where(is_real.any() & (not recipe.keeps_statistics), updates, previous),
-        totals,
-    )
+    statistics = optax.tree.where(is_real.any() & (not recipe.keeps_statistics), updates, previous)
+    return gradients, variables | statistics, totals
 
 
 def _step(recipe: Recipe, state: State, batch: Batch) -> State:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
-import numpy as np
 from jax.sharding import Mesh
 
 from megjax import files
@@ -149,11 +148,8 @@ def _check_same_run(path: Path, store: Store, outlined: Outline) -> None:
             f"the store was {origin['path']} with {origin['n_trials']} trials, and {store.path} "
             f"with {len(store)} holds other data"
         ]
-    saved = runs.read_split(path)
-    if not changes and not (
-        saved.keys() == outlined.split.keys()
-        and all(np.array_equal(saved[name], outlined.split[name]) for name in saved)
-    ):
+    old, new = (files.digest(sorted(s.items())) for s in (runs.read_split(path), outlined.split))
+    if not changes and old != new:
         changes = ["the split holds other trials"]
     if changes:
         raise MegjaxError(

@@ -57,6 +57,6 @@ def sliding(generalize: bool) -> dict[str, Any]:
     # Both solvers stop at a tolerance, so a few trials near the boundary differ.
     return {
         "size": "300 x 306 x 64, 5 folds",
-        "error": check_same(*results.values(), 0.03),
+        "error": check_same(results["ours"], results["theirs"], 0.03),
         "contenders": times,
     }

@@ -1,6 +1,7 @@
 """Permutation importance, beside a PyTorch loop of one forward pass a part, and beside captum."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,8 @@ from megjax.interpret.shuffles import other_trials
 _TIMED_PARTS = 2
 # Models whose forward pass is so slow that they get a few trials and a few parts.
 SLOW = (
-    "timeconv",
-    "resnet18",
-    "googlenet",
-    "asrcnet",
-    "cnn2d",
-    "lstm",
-    "bilstm",
-    "cnn",
-    "cnn-attention",
-    "cnn-multihead",
-    "feature-mlp",
+    *("timeconv", "resnet18", "googlenet", "asrcnet", "cnn2d"),
+    *("lstm", "bilstm", "cnn", "cnn-attention", "cnn-multihead", "feature-mlp"),
 )
 
 
@@ -36,19 +28,17 @@ def _request(name: str, over: str, n_channels: int, n_times: int) -> dict[str, A
     """For the WaveNet its paper's: 100 ms and 5 Hz at 250 Hz, triplets and sets of four of them."""
     channels = np.arange(n_channels)
     if name in SLOW:
-        groups, sliding = (
-            np.array_split(channels, 8),
-            {"window": n_times // 8, "step": n_times // 8},
-        )
+        groups = np.array_split(channels, 8)
+        sliding = {"window": n_times // 8, "step": n_times // 8}
     elif name == "wavenet":
         size = 3 if over == "sensors" else 12
         groups = [(start + np.arange(size)) % n_channels for start in channels[::3]]
         sliding = {"window": 5 if over == "frequency" else 26, "step": 13 if "_" in over else 1}
     else:
         groups, sliding = list(channels.reshape(-1, 2)), {"window": 12, "step": 1}
-    return ({"groups": groups} if "sensors" in over else {}) | (
-        {} if over == "sensors" else sliding
-    )
+    if over == "sensors":
+        return {"groups": groups}
+    return sliding | ({"groups": groups} if "sensors" in over else {})
 
 
 def _perturber(pair: Pair, result: Importance) -> Callable[[int], torch.Tensor]:
@@ -61,7 +51,7 @@ def _perturber(pair: Pair, result: Importance) -> Callable[[int], torch.Tensor]:
         np.round(np.array(result.limits) * (x.shape[2] if is_spectral else 1)).astype(int).tolist()
     )
     spans = spans or [[0, x.shape[2]]]
-    groups: list[Any] = result.members or [slice(None)]  # type: ignore[list-item]
+    groups: list[Any] = result.members or [slice(None)]
 
     def perturb(part: int) -> torch.Tensor:
         group, (first, last) = groups[part // len(spans)], spans[part % len(spans)]
@@ -72,23 +62,15 @@ def _perturber(pair: Pair, result: Importance) -> Callable[[int], torch.Tensor]:
     return perturb
 
 
+def _ours(pair: Pair, **options: Any) -> Importance:
+    arguments = pair.model, pair.variables, pair.x, pair.y
+    return permutation_importance(*arguments, subject=pair.subject, n_permutations=1, **options)
+
+
 def importance(name: str, over: str, n_trials: int | None = None) -> dict[str, Any]:
     pair = Pair.make(name, n_trials or (min(16, SIZES[name][0]) if name in SLOW else None))
     request = _request(name, over, *pair.x.shape[1:])
-
-    def ours(**options: Any) -> Importance:
-        return permutation_importance(
-            pair.model,
-            pair.variables,
-            pair.x,
-            pair.y,
-            subject=pair.subject,
-            over=over,
-            n_permutations=1,
-            **request,
-            **options,
-        )
-
+    ours = partial(_ours, pair, over=over, **request)
     result, first_call = timed(ours)
     (x, *subject), labels = pair.inputs(), pair.labels()
     perturb, n_parts = _perturber(pair, result), result.values.size
@@ -124,20 +106,7 @@ def kernel_importance(n_trials: int = 4) -> dict[str, Any]:
     """Five kernels of each of six layers, over ten windows."""
     pair = Pair.make("wavenet", n_trials)
     kernels = choose_kernels(pair.model, pair.variables, 5, seed=0)
-
-    def ours() -> Importance:
-        return permutation_importance(
-            pair.model,
-            pair.variables,
-            pair.x,
-            pair.y,
-            subject=pair.subject,
-            window=26,
-            step=25,
-            kernels=kernels,
-            n_permutations=1,
-        )
-
+    ours = partial(_ours, pair, window=26, step=25, kernels=kernels)
     result, first_call = timed(ours)
     (x, subject), perturb = pair.inputs(), _perturber(pair, result)
 

@@ -48,18 +48,13 @@ def importance_by_trials() -> dict[str, Any]:
         split = {"train": np.r_[:118, 944:1062]}
         rest = np.setdiff1d(order, split["train"], assume_unique=True)
         split |= {"few": rest[:140], "many": rest[140:1540]}
-        megjax.train(
-            store,
-            "papers/wavenet-group",
-            out,
-            {"train.epochs": 1, "train.batch_size": 64},
-            split=split,
-        )
+        overrides = {"train.epochs": 1, "train.batch_size": 64}
+        megjax.train(store, "papers/wavenet-group", out, overrides, split=split)
         for name in ("few", "many"):
-            call = f"megjax.importance(run, on={name!r}, n_permutations=1)"
             _, peak, seconds = run_python(
-                f"run = megjax.load_run({str(out)!r}); t = time.time(); {call}; print(time.time() "
-                "- t)"
+                f"run, start = megjax.load_run({str(out)!r}), time.time()\n"
+                f"megjax.importance(run, on={name!r}, n_permutations=1)\n"
+                "print(time.time() - start)"
             )
             runs.append((float(seconds), peak, ""))
     return {"size": "140 and 1,400 trials, compilation included", "figures": _costs(*runs)}
@@ -78,12 +73,11 @@ def prepare_by_recordings() -> dict[str, Any]:
 def bfloat16_error() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         store = megjax.simulate(Path(folder, "store"), n_trials=100)
-        run = megjax.train(store, "wavenet", Path(folder, "float32"), {"split.test": 0.3})
-        mixed = megjax.train(
-            store,
-            "wavenet",
-            Path(folder, "bfloat16"),
-            {"split.test": 0.3, "train.precision": "bfloat16"},
+        run, mixed = (
+            megjax.train(
+                store, "wavenet", Path(folder, p), {"split.test": 0.3, "train.precision": p}
+            )
+            for p in ("float32", "bfloat16")
         )
         errors = []
         for over in ("time", "sensors"):
@@ -159,24 +153,10 @@ def kills(count: int = 20) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         store = noise_store(Path(folder, "store"), 2, 80, n_channels=6, n_times=32, n_classes=2)
         overrides = {"train.epochs": 60, "train.patience": 0}
-        expected, out = (
-            megjax.train(store, "wavenet", Path(folder, "unbroken"), overrides),
-            Path(folder, "killed"),
-        )
-        words = [
-            f"--set={key}={value}"
-            for key, value in (overrides | {"train.checkpoint_seconds": 0}).items()
-        ]
-        command = [
-            sys.executable,
-            "-m",
-            "megjax",
-            "train",
-            str(store.path),
-            f"--out={out}",
-            "--resume",
-            *words,
-        ]
+        expected = megjax.train(store, "wavenet", Path(folder, "unbroken"), overrides)
+        out, saving = Path(folder, "killed"), overrides | {"train.checkpoint_seconds": 0}
+        command = [sys.executable, "-m", "megjax", "train", str(store.path), f"--out={out}"]
+        command += ["--resume", *(f"--set={key}={value}" for key, value in saving.items())]
         in_a_checkpoint = 0
         for _ in range(count):
             before, process = set(out.glob("checkpoints/*[0-9]")), subprocess.Popen(command)

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from megjax.data.splits import SplitSettings
 from megjax.studies.config import StudySettings
 from megjax.studies.folds import make_folds
 
-PREPARE = {"l_freq": 1, "h_freq": 45, "tmin": -0.1, "tmax": 0.9, "resample": 250}
+PREPARE: dict[str, Any] = {"l_freq": 1, "h_freq": 45, "tmin": -0.1, "tmax": 0.9, "resample": 250}
 
 
 def _train_twin(twin: Any, optimizer: Any, loader: Any) -> None:
@@ -37,20 +38,16 @@ def epoch(n_trials: int = 1024, n_timed: int = 128) -> dict[str, Any]:
     pair = Pair.make("wavenet", n_timed)
     tensors = TensorDataset(*(x.cpu() for x in pair.inputs()), pair.labels().cpu())
     optimizer = torch.optim.Adam(pair.twin.parameters(), 1e-4)
-    error, numbers = pair.check(), itertools.count()
+    error = pair.check()
     with tempfile.TemporaryDirectory() as folder:
         store = noise_store(Path(folder, "store"), n_subjects=8, n_trials=n_trials // 8)
         overrides = {"train.epochs": 1, "train.batch_size": 64, "split.validation": 0}
 
         def ours(data: str) -> Contender:
             settings = overrides | {"train.data": data}
-            return Contender(
-                lambda: (
-                    megjax.train(
-                        store, "papers/wavenet-group", Path(folder, str(next(numbers))), settings
-                    ).path
-                )
-            )
+            outputs = (Path(folder, f"{data}{i}") for i in itertools.count())
+            train = partial(megjax.train, store, "papers/wavenet-group", overrides=settings)
+            return Contender(lambda: train(next(outputs)).path)
 
         theirs = Contender(
             lambda: _train_twin(pair.twin, optimizer, DataLoader(tensors, 64, shuffle=True)),
@@ -74,20 +71,16 @@ def study(n_epochs: int = 20, n_timed: int = 5) -> dict[str, Any]:
             "study": {"folds": 10, "seeds": 3},
         }
         times = {"megjax": timed(lambda: megjax.study(store, config, Path(folder, "a")))[1]}
-        x, y = (
-            torch.as_tensor(store.read(np.arange(len(store)))),
-            torch.tensor(store.trials["label"].tolist()),
-        )
+        x = torch.as_tensor(store.read(np.arange(len(store))))
+        y = torch.tensor(store.trials["label"].tolist())
         folds = make_folds(store.trials, StudySettings(folds=10), SplitSettings(), None)
         _twin_run(x, y, folds[0].split, 1)
-        times["reference"] = (
-            30
-            / n_timed
-            * timed(lambda: [_twin_run(x, y, fold.split, n_epochs) for fold in folds[:n_timed]])[1]
+        _, seconds = timed(lambda: [_twin_run(x, y, f.split, n_epochs) for f in folds[:n_timed]])
+        times["reference"] = seconds * 30 / n_timed
+        vmapped = {"study.vectorize": 10}
+        _, times["megjax, vmapped"] = timed(
+            lambda: megjax.study(store, config, Path(folder, "b"), vmapped)
         )
-        times["megjax, vmapped"] = timed(
-            lambda: megjax.study(store, config, Path(folder, "b"), {"study.vectorize": 10})
-        )[1]
     contenders = {name: {"seconds": seconds} for name, seconds in times.items()}
     return {
         "size": f"600 x 204 x 64, {n_epochs} epochs",
@@ -103,13 +96,13 @@ def _twin_run(x: Any, y: Any, split: dict[str, np.ndarray], n_epochs: int) -> fl
         for name, rows in split.items()
     }
     twin = TWINS["lfcnn"](*x.shape[1:], 2).to(DEVICE)
-    optimizer, best = torch.optim.Adam(twin.parameters()), (np.inf, {})
+    optimizer = torch.optim.Adam(twin.parameters())
+    best: tuple[float, Any] = np.inf, None
     for _ in range(n_epochs):
         _train_twin(twin, optimizer, DataLoader(TensorDataset(*parts["train"]), 128, shuffle=True))
         with torch.inference_mode():
-            loss = F.cross_entropy(
-                twin.eval()(parts["validation"][0]), parts["validation"][1]
-            ).item()
+            trials, labels = parts["validation"]
+            loss = F.cross_entropy(twin.eval()(trials), labels).item()
         best = (loss, copy.deepcopy(twin.state_dict())) if loss < best[0] else best
     twin.load_state_dict(best[1])
     with torch.inference_mode():
@@ -129,19 +122,10 @@ def prepare(n_recordings: int = 4) -> dict[str, Any]:
 
         def theirs() -> np.ndarray:
             for path in paths:
-                raw = mne.io.read_raw_fif(path, preload=True).filter(
-                    PREPARE["l_freq"], PREPARE["h_freq"]
-                )
-                epochs = mne.Epochs(
-                    raw,
-                    mne.find_events(raw),
-                    None,
-                    PREPARE["tmin"],
-                    PREPARE["tmax"],
-                    None,
-                    "meg",
-                    preload=True,
-                )
+                raw = mne.io.read_raw_fif(path, preload=True)
+                raw.filter(PREPARE["l_freq"], PREPARE["h_freq"])
+                cut = {"tmin": PREPARE["tmin"], "tmax": PREPARE["tmax"], "baseline": None}
+                epochs = mne.Epochs(raw, mne.find_events(raw), **cut, picks="meg", preload=True)
                 trials = epochs.resample(PREPARE["resample"]).get_data()
             return np.asarray(trials[-1:])
 

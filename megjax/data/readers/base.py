@@ -64,8 +64,7 @@ def check_size(shape: tuple[int, ...], bytes_per_value: int) -> None:
         raise MegjaxError(
             f"Its header gives the shape {tuple(map(int, shape))}, which needs "
             f"{needed / 2**30:.1f} GiB. This machine has {available / 2**30:.1f} GiB free, and "
-            f"the limit for one recording is {LIMIT_GIB} GiB. If the file is not damaged, split "
-            "it."
+            f"the limit for one recording is {LIMIT_GIB} GiB. Unless it is damaged, split it."
         )
 
 

@@ -1,6 +1,7 @@
 """FieldTrip's data structures, in MAT files of version 7 and 7.3."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,7 @@ import pandas as pd
 import pymatreader
 import scipy.io
 
-from megjax.data.readers.base import Epoched, Opened, check_size
+from megjax.data.readers.base import Opened, check_size, from_epochs
 from megjax.data.tables import plain_value
 from megjax.errors import MegjaxError, listing
 
@@ -58,15 +59,8 @@ def read_fieldtrip(path: Path, name: str) -> Opened:
         metadata.columns = [f"trialinfo{i + 1}" for i in metadata.columns]
         labels = [plain_value(value) for value in metadata["trialinfo1"]]
     tmin = float(struct["time"][0][0])
-    return Epoched(
-        loaded.info,
-        tmin,
-        len(loaded.times),
-        len(loaded),
-        lambda rows: loaded.get_data(item=rows),
-        labels,
-        metadata=metadata,
-    )
+    trials = from_epochs(loaded)
+    return replace(trials, tmin=tmin, labels=labels, codes=None, metadata=metadata)
 
 
 def _references(struct: dict, names: list[str]) -> list[str]:
