@@ -76,7 +76,9 @@ def prepare(
     )
     settings = override(flags, parse_assignments(assignments or ()))
     if dry_run:
-        summary = megjax.preview(inputs, config=config, **settings)
+        summary = megjax.preview(
+            inputs, config=config, append_to=out if append else None, **settings
+        )
     elif out is None:
         raise megjax.MegjaxError("Name the store to write with --out, or check with --dry-run.")
     else:

@@ -11,6 +11,8 @@ from megjax.errors import MegjaxError, listing, unknown
 
 _MEG = ("mag", "grad")
 _ELECTRODES = ("eeg", "seeg", "ecog", "dbs", "csd")
+# EDF files and bare arrays do not type their channels, so these are known by name.
+_NOT_BRAIN = re.compile(r"EOG|ECG|EKG|EMG|^(STIM?(?![A-Z])|TRIG|STATUS)", re.IGNORECASE)
 # Where a sphere cannot be fitted to digitised points, as MNE's own defaults have it.
 _USUAL_ORIGIN = (0.0, 0.0, 0.04)
 
@@ -26,7 +28,12 @@ def brain_channels(info: mne.Info, picks: Sequence[str] | None) -> dict[str, str
     types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
     # A bare array has no types, so all that it holds is taken for signal.
     is_untyped = set(types.values()) == {"misc"}
-    brain = {k: v for k, v in types.items() if is_untyped or v in _MEG + _ELECTRODES}
+    brain = {
+        name: kind
+        for name, kind in types.items()
+        if (is_untyped or kind in _MEG + _ELECTRODES)
+        and not (kind in ("misc", "eeg") and _NOT_BRAIN.search(name))
+    }
     if not brain:
         raise MegjaxError(f"It has no MEG or EEG channels, only {listing(set(types.values()))}.")
     if picks is None:
@@ -45,10 +52,15 @@ def brain_channels(info: mne.Info, picks: Sequence[str] | None) -> dict[str, str
     return {name: kind for name, kind in brain.items() if name in chosen}
 
 
+def is_numbered(info: mne.Info) -> bool:
+    """Whether the channels have no names, as in a bare array."""
+    return bool(info["ch_names"] == [str(i) for i in range(info["nchan"])])
+
+
 def match_channels(info: mne.Info, wanted: mne.Info) -> list[str]:
     """A recording's names for the wanted channels, in their order."""
     names = info["ch_names"]
-    if names == [str(i) for i in range(len(names))] and not set(names) & set(wanted["ch_names"]):
+    if is_numbered(info) and not set(names) & set(wanted["ch_names"]):
         if len(names) != wanted["nchan"]:
             raise MegjaxError(f"Expected {wanted['nchan']} channels, but found {len(names)}.")
         return list(names)

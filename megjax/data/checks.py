@@ -12,6 +12,7 @@ from megjax.errors import MegjaxError, listing, warn
 
 def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
     _check_repeats(entries)
+    _check_label_columns(entries, settings)
     labels = {label for entry in entries for label in entry["labels"]}
     if twins := [name for name, count in Counter(map(str, labels)).items() if count > 1]:
         raise MegjaxError(
@@ -62,3 +63,11 @@ def _check_repeats(entries: Sequence[Entry]) -> None:
                 f"{entry['subject']!r}) are the same recording. Its trials would leak across a "
                 "split, so give it once."
             )
+
+
+def _check_label_columns(entries: Sequence[Entry], settings: PrepareSettings) -> None:
+    """Each table suggests its own column, and one event must not get two names."""
+    by_column = {name: e for e in entries if (name := e["report"].get("label_column"))}
+    if len(by_column) > 1 and not isinstance(settings.events, dict):
+        found = " and ".join(f"{name!r} for {_name(entry)}" for name, entry in by_column.items())
+        raise MegjaxError(f"The labels seem to be in {found}. Choose the column with label=.")

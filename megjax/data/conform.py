@@ -1,22 +1,24 @@
 """Bringing new data to the layout that a run was trained on."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from megjax.data.channels import match_channels
+from megjax.data.classes import Label
 from megjax.data.cleaning import check_finite
 from megjax.data.labels import NOT_SELECTED, every_trial, select_trials
 from megjax.data.layout import Layout
 from megjax.data.naming import compile_pattern
-from megjax.data.options import RECORDING_CHOICE, PrepareSettings
+from megjax.data.options import RECORDING_CHOICE, InheritedSettings, PrepareSettings
 from megjax.data.preprocess import preprocess
 from megjax.data.readers import strict_reading
 from megjax.data.readers.base import Epoched, naming
-from megjax.data.sources import UNNAMED, Source, find_sources
+from megjax.data.sources import Source, find_sources
 from megjax.data.store import Store, TrialSource, is_store, open_store
 from megjax.data.survey import check_against
 from megjax.errors import MegjaxError, listing, warn
@@ -65,7 +67,11 @@ def align_store(store: Store, layout: Layout) -> TrialSource:
 
 
 def conform(
-    data: Any, layout: Layout, subject: str | Sequence[str] | None, prepared: bool
+    data: Any,
+    layout: Layout,
+    classes: Sequence[Label],
+    subject: str | Sequence[str] | None,
+    prepared: bool,
 ) -> Iterator[TrialSource]:
     """Each recording's trials, after the layout's preprocessing. An unknown subject is None."""
     if is_store(data):
@@ -73,7 +79,7 @@ def conform(
     elif prepared or _has_only_prepared_shape(data, layout):
         parts = iter([_as_prepared(np.asarray(data), layout)])
     else:
-        parts = _preprocess_all(data, layout)
+        parts = _preprocess_all(data, layout, classes)
     if subject is not None and np.ndim(subject) > 0:
         whole = list(parts)
         if len(whole) != 1 or len(whole[0].trials) != len(subject):
@@ -97,7 +103,7 @@ def _as_prepared(values: np.ndarray, layout: Layout) -> TrialSource:
     return View.of(layout, pd.DataFrame({"subject": [None] * len(values)}), values)
 
 
-def _preprocess_all(data: Any, layout: Layout) -> Iterator[TrialSource]:
+def _preprocess_all(data: Any, layout: Layout, classes: Sequence[Label]) -> Iterator[TrialSource]:
     # The user's table and the choice of recordings were about the training data.
     skipped = [*RECORDING_CHOICE, "table"]
     if "table" in layout.preprocessing:
@@ -105,13 +111,21 @@ def _preprocess_all(data: Any, layout: Layout) -> Iterator[TrialSource]:
     kept = {key: value for key, value in layout.preprocessing.items() if key not in skipped}
     # A bare array is taken to have the rate and times of the first one that was prepared.
     bare = {"sfreq": layout.origin.sfreq, "tmin": layout.origin.tmin}
-    settings = PrepareSettings.parse(kept).model_copy(update=bare)
+    settings = InheritedSettings.parse(kept).model_copy(update=bare)
     with strict_reading():
         sources = _find_with_pattern(data, settings, layout.preprocessing.get("pattern"))
-    for source in sources:
-        with strict_reading(), naming(source.name, "prepare"):
-            part = _preprocess_one(source, layout, settings, is_named=isinstance(data, Mapping))
-        yield part
+    for _, group in groupby(sources, lambda source: source.path or id(source)):
+        own = list(group)
+        with strict_reading(), naming(own[0].name, "prepare"):
+            parts = [_preprocess_one(source, layout, classes, settings) for source in own]
+        tables, values = zip(*parts, strict=True)
+        if len(own) == 1:
+            yield View.of(layout, tables[0], values[0])
+            continue
+        # A file of several subjects is read one subject at a time, and answered in its own order.
+        order = np.argsort(np.hstack([np.asarray(source.rows) for source in own]))
+        trials = pd.concat(tables).iloc[order].reset_index(drop=True)
+        yield View.of(layout, trials, np.concatenate(values)[order])
 
 
 def _find_with_pattern(data: Any, settings: PrepareSettings, pattern: str | None) -> list[Source]:
@@ -125,13 +139,12 @@ def _find_with_pattern(data: Any, settings: PrepareSettings, pattern: str | None
 
 
 def _preprocess_one(
-    source: Source, layout: Layout, settings: PrepareSettings, is_named: bool
-) -> TrialSource:
+    source: Source, layout: Layout, classes: Sequence[Label], settings: PrepareSettings
+) -> tuple[pd.DataFrame, np.ndarray]:
     opened = source.open()
     check_against(opened, layout, settings)
     if isinstance(opened, Epoched):
-        is_bare = opened.info["ch_names"][0] == "0" and source.path is None
-        if is_bare and opened.n_times != layout.origin.n_times:
+        if not opened.states_tmin and opened.n_times != layout.origin.n_times:
             raise MegjaxError(
                 f"An array has no times, so it needs the {layout.origin.n_times} samples of the "
                 f"training recordings, or the {layout.n_times} of the store, not {opened.n_times}."
@@ -143,16 +156,22 @@ def _preprocess_one(
             {} if has_label else {"label": None, "events": None, "where": {}}
         )
         chosen = select_trials(source, opened, settings.model_copy(update=unlabelled), None)
+        is_alike = "table" not in layout.preprocessing and set(chosen.labels) & set(classes)
+        if settings.window is None and chosen.labels and not is_alike:
+            warn(
+                f"{source.name} is cut at the events {listing(dict.fromkeys(chosen.labels), 5)} of "
+                f"its {chosen.events.origin}, which the run was not trained on. To cut it at "
+                "others, prepare a store and predict from that."
+            )
     values, _ = preprocess(opened, chosen, layout, settings)
     lost = {reason for _, reason in chosen.dropped if reason != NOT_SELECTED}
     if not len(values):
         raise MegjaxError("It has none of the events that the run was trained on.")
     if lost:
         warn(f"Some events of {source.name} got no prediction: {listing(sorted(lost))}.")
-    is_known = is_named or source.subject_from not in (UNNAMED, "list position")
     trials = chosen.metadata().assign(
-        subject=source.subject if is_known else None, session=source.session
+        subject=source.subject if source.has_subject else None, session=source.session
     )
     if "window_start" in trials:
         trials["onset"] = trials["window_start"] / opened.info["sfreq"]
-    return View.of(layout, trials, values)
+    return trials, values

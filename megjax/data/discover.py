@@ -19,8 +19,10 @@ _FILES = (
 _FOLDERS = (".ds", ".mff", ".mefd")
 _NOT_RECORDINGS = re.compile(
     r"^\.|^__MACOSX$|^hz\d*\.ds$|^sub-emptyroom|_acq-(crosstalk|calibration)|_markers\.|^ct_sparse"
-    r"|[-_](eve|ave|cov|fwd|inv|src|bem|sol|trans|ica|proj|annot|fiducials|head)\.fif(\.gz)?$"
+    r"|[-_](eve|ave|cov|fwd|inv|src|bem|sol|annot|fiducials|head)\.fif(\.gz)?$"
 )
+# MNE's names for transforms, ICA and projectors, which labs also give to processed recordings.
+_PERHAPS_RECORDINGS = re.compile(r"[-_](trans|ica|proj)\.fif(\.gz)?$")
 _NOT_RAW_BIDS = ("derivatives", "sourcedata", "code", "stimuli")
 
 
@@ -93,7 +95,34 @@ def recordings_in(path: Path, derivatives: bool) -> Iterator[Path]:
 
 def _is_wanted(path: Path) -> bool:
     is_known = path.name.lower().endswith(_FILES + _FOLDERS) or is_bti(path)
+    if _PERHAPS_RECORDINGS.search(path.name):
+        return bool(re.search("FIFFB_(RAW|IAS_RAW|CONTINUOUS)_DATA|MNE_EPOCHS", _outline(path)))
     return is_known and not _NOT_RECORDINGS.search(path.name)
+
+
+def events_file(path: Path) -> Path | None:
+    recording = path.parent if is_bti(path) and "_meg" in path.parent.name else path
+    full = re.sub(r"_split-\d+", "", stem(recording))
+    short = re.sub(r"[-_](raw|meg|eeg|ieeg)$", "", full)
+    # Processed copies share the events of the original.
+    bases = dict.fromkeys([full, short, re.sub(r"_proc-[A-Za-z0-9]+", "", short)])
+    endings = ("_events.tsv", "-eve.fif", "_eve.fif", "-eve.fif.gz")
+    candidates = [recording.with_name(base + ending) for ending in endings for base in bases]
+    return next(filter(Path.is_file, [*candidates, *_bids_tables(path, "events")]), None)
+
+
+def files_of(path: Path) -> list[Path]:
+    """The files that a recording's values, events and bad channels are read from."""
+    own = list(path.rglob("*")) if path.is_dir() else [path]
+    beside = [path.with_suffix(suffix) for suffix in (".eeg", ".vmrk", ".fdt", ".dat")]
+    found = [*own, *beside, events_file(path), *_bids_tables(path, "channels")]
+    return [file for file in found if file is not None and file.is_file()]
+
+
+def _bids_tables(path: Path, kind: str) -> list[Path]:
+    located = bids_path(path)
+    found = located and located.find_matching_sidecar(kind, ".tsv", on_error="ignore")
+    return [Path(found)] if found else []
 
 
 def drop_later_parts(paths: list[Path]) -> list[Path]:
@@ -127,7 +156,12 @@ def _first_part(path: Path) -> Path | None:
 
 
 def _links_to_a_part(path: Path) -> bool:
+    return "FIFF_REF_ROLE" in _outline(path)
+
+
+def _outline(path: Path) -> str:
+    """The names of a FIF file's blocks and tags."""
     try:
-        return "FIFF_REF_ROLE" in mne.io.show_fiff(path, verbose="error")
+        return str(mne.io.show_fiff(path, verbose="error"))
     except Exception:  # Opening the recording will name the damage.
-        return False
+        return ""

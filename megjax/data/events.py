@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from megjax.data import discover
 from megjax.data.options import PrepareSettings
 from megjax.data.readers.base import Epoched
 from megjax.data.tables import column_key, plain_value, read_table
-from megjax.errors import MegjaxError, check_choice, listing
+from megjax.errors import MegjaxError, check_choice, listing, warn
 
-_NOT_EVENTS = re.compile(r"bad|edge|new segment", re.IGNORECASE)
+# MNE takes all that starts with "bad" or "edge" for a mark, but a badger is a class.
+_MARK = re.compile(r"BAD|EDGE|(?i:(bad|edge)(?![a-z])|new segment)")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,9 @@ class Events:
     columns: pd.DataFrame
     origin: str
     duration: np.ndarray | None = None
+    # From a table: the column that was taken for the names, and its rows that mark bad segments.
+    column: str | None = None
+    marks: mne.Annotations | None = None
 
     @classmethod
     def plain(cls, position: Any, names: list[Any], origin: str, duration: Any = None) -> "Events":
@@ -49,7 +54,7 @@ def of_raw(raw: mne.io.BaseRaw, path: Path | None, settings: PrepareSettings) ->
     wanted = settings.events_from
     if wanted == "auto" and settings.stim_channel:
         wanted = "trigger"
-    if wanted in ("auto", "file") and path is not None and (sidecar := _find_sidecar(path)):
+    if wanted in ("auto", "file") and path is not None and (sidecar := discover.events_file(path)):
         if sidecar.suffix == ".tsv":
             return of_table(read_table(sidecar), raw, sidecar.name, settings)
         events = mne.read_events(sidecar)
@@ -78,22 +83,14 @@ def requested(settings: PrepareSettings) -> list[tuple[Any, Any]]:
     return [(None, code) for code in settings.events or ()]
 
 
+def is_mark(description: str, settings: PrepareSettings) -> bool:
+    """Whether an annotation describes the recording, and is no event."""
+    is_asked = any(code == description for _, code in requested(settings))
+    return bool(_MARK.match(description)) and not is_asked
+
+
 def _listed(events: Events) -> list[tuple[float, Any]]:
     return list(zip(events.position.tolist(), events.names, strict=True))
-
-
-def _find_sidecar(path: Path) -> Path | None:
-    recording = path.parent if discover.is_bti(path) and "_meg" in path.parent.name else path
-    full = re.sub(r"_split-\d+", "", discover.stem(recording))
-    short = re.sub(r"[-_](raw|meg|eeg|ieeg)$", "", full)
-    # Processed copies share the events of the original.
-    bases = dict.fromkeys([full, short, re.sub(r"_proc-[A-Za-z0-9]+", "", short)])
-    endings = ("_events.tsv", "-eve.fif", "_eve.fif", "-eve.fif.gz")
-    candidates = [recording.with_name(base + ending) for ending in endings for base in bases]
-    if (located := discover.bids_path(path)) is not None:
-        inherited = located.find_matching_sidecar("events", ".tsv", on_error="ignore")
-        candidates += [Path(inherited)] if inherited else []
-    return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
 def _of_triggers(raw: mne.io.BaseRaw, settings: PrepareSettings) -> Events:
@@ -102,23 +99,8 @@ def _of_triggers(raw: mne.io.BaseRaw, settings: PrepareSettings) -> Events:
         check_choice("stim_channel", settings.stim_channel, [*stims, *raw.ch_names])
     # Neuromag's summed channel repeats what its single lines carry.
     summed = [name for name in ("STI101", "STI 014", "STI014") if name in stims]
-    found = {}
-    for name in [settings.stim_channel] if settings.stim_channel else summed[:1] or stims:
-        line = mne.io.RawArray(
-            raw.get_data([name]), mne.create_info([name], raw.info["sfreq"], "stim")
-        )
-        try:
-            # Neuromag stores codes above 32767 as negative numbers.
-            options = {
-                "min_duration": settings.min_duration,
-                "uint_cast": line.get_data().min() < 0,
-            }
-            found[name] = mne.find_events(line, name, **options, verbose="error")
-        except ValueError as error:
-            raise MegjaxError(
-                f"The trigger channel {name} steps through codes one sample apart. Ignore such "
-                "steps with min_duration, in seconds."
-            ) from error
+    names = [settings.stim_channel] if settings.stim_channel else summed[:1] or stims
+    found = {name: _read_trigger_line(raw, name, settings) for name in names}
     active = {name: events for name, events in found.items() if len(events)}
     if len(active) > 1 and (asked := {str(code) for _, code in requested(settings)}):
         active = {k: v for k, v in active.items() if asked & set(v[:, 2].astype(str))} or active
@@ -128,8 +110,33 @@ def _of_triggers(raw: mne.io.BaseRaw, settings: PrepareSettings) -> Events:
     return Events.plain(events[:, 0], events[:, 2].tolist(), f"trigger channel {name}")
 
 
-def _of_annotations(raw: mne.io.BaseRaw, _: PrepareSettings) -> Events:
-    marks = raw.annotations[[not _NOT_EVENTS.match(text) for text in raw.annotations.description]]
+def _read_trigger_line(raw: mne.io.BaseRaw, name: str, settings: PrepareSettings) -> np.ndarray:
+    values = raw.get_data([name])
+    line = mne.io.RawArray(values, mne.create_info([name], raw.info["sfreq"], "stim"))
+    # Neuromag stores codes above 32767 as negative numbers.
+    options = {"min_duration": settings.min_duration, "uint_cast": values.min() < 0}
+    find = partial(mne.find_events, line, name, **options, verbose="error")
+    try:
+        events = find(consecutive=settings.consecutive or "increasing")
+    except ValueError as error:
+        raise MegjaxError(
+            f"The trigger channel {name} steps through codes one sample apart. Ignore such "
+            "steps with min_duration, in seconds."
+        ) from error
+    steps = find(consecutive=True, shortest_event=1)
+    wanted = [str(code) for _, code in requested(settings)] or events[:, 2].astype(str)
+    missed = ~np.isin(steps[:, 0], events[:, 0]) & np.isin(steps[:, 2].astype(str), wanted)
+    if missed.any():
+        warn(
+            f"{missed.sum()} triggers on {name} of {raw.filenames[0] or 'a recording'} follow a "
+            "higher code with no return to 0, and are left out. If they are events, and not the "
+            "ends of button presses, set consecutive=true."
+        )
+    return np.asarray(events)
+
+
+def _of_annotations(raw: mne.io.BaseRaw, settings: PrepareSettings) -> Events:
+    marks = raw.annotations[[not is_mark(text, settings) for text in raw.annotations.description]]
     # A Raw's annotations count from the start of the acquisition, and not from its first sample.
     position = np.round(marks.onset * raw.info["sfreq"]) - raw.first_samp
     names = [plain_value(str(text)) for text in marks.description]
@@ -144,14 +151,11 @@ def of_table(
     """Events from a table with onsets, in seconds from the recording's first sample."""
     if "onset" not in table:
         raise MegjaxError(f"{origin} needs a column 'onset', but has {listing(table.columns)}.")
-    table = table.reset_index(drop=True)
-    if "trial_type" in table:
-        is_mark = table["trial_type"].astype(str).str.match(_NOT_EVENTS)
-        table = table[~is_mark].reset_index(drop=True)
+    table, marks = _split_off_marks(table, settings)
     blank = pd.Series([None] * len(table), dtype=object)
     types, values = (table.get(name, blank) for name in ("trial_type", "value"))
-    has_many_values = (values.groupby(types).nunique() > 1).any()
-    names, aliases = (values, types) if types.isna().all() or has_many_values else (types, values)
+    is_by_value = types.isna().all() or (values.groupby(types).nunique() > 1).any()
+    names, aliases = (values, types) if is_by_value else (types, values)
     if "label" in table:
         names, aliases = table["label"], blank
     elif names.isna().all() and settings.label is None and len(table):
@@ -164,7 +168,19 @@ def of_table(
         for k in ("onset", "duration")
     )
     columns = table.drop(columns=["onset", "subject", "session", "file"], errors="ignore")
-    return Events(onset, names.tolist(), aliases.tolist(), columns, origin, duration)
+    column = names.name if settings.label is None else None
+    return Events(onset, names.tolist(), aliases.tolist(), columns, origin, duration, column, marks)
+
+
+def _split_off_marks(
+    table: pd.DataFrame, settings: PrepareSettings
+) -> tuple[pd.DataFrame, mne.Annotations]:
+    cells = table.reindex(columns=["label", "trial_type", "onset", "duration"])
+    texts = cells["label" if "label" in table else "trial_type"].map(str)
+    marked = np.array([is_mark(text, settings) for text in texts], bool)
+    timed = marked & cells["onset"].notna().to_numpy()
+    spans = np.nan_to_num(cells.loc[timed, ["onset", "duration"]].to_numpy(float, na_value=np.nan))
+    return table[~marked].reset_index(drop=True), mne.Annotations(*spans.T, texts[timed].tolist())
 
 
 def find_column(columns: pd.DataFrame, name: str) -> pd.Series:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from megjax.data import events as finding
 from megjax.data.events import Events, find_column, requested
+from megjax.data.label_table import LabelTable
 from megjax.data.options import PrepareSettings
 from megjax.data.readers.base import Epoched, Opened
 from megjax.data.sources import Source
-from megjax.data.tables import KEYS, plain_value
+from megjax.data.tables import plain_value
 from megjax.errors import MegjaxError, listing
 
 NO_LABEL = "unlabelled"
@@ -28,7 +29,7 @@ class Selection:
     position: np.ndarray
     labels: list[Any]
     columns: pd.DataFrame
-    origin: str
+    events: Events
     matched: list[str] = field(default_factory=list)
     dropped: Counter[tuple[Any, str]] = field(default_factory=Counter)
 
@@ -55,16 +56,16 @@ class Selection:
 def every_trial(trials: Epoched) -> Selection:
     """All trials, labelled or not, so that predictions line up with their input."""
     events = finding.of_epoched(trials)
-    return Selection(
-        events.position, events.names, pd.DataFrame(index=events.columns.index), "trials"
-    )
+    return Selection(events.position, events.names, events.columns[[]], events)
 
 
 def select_trials(
-    source: Source, opened: Opened, settings: PrepareSettings, table: pd.DataFrame | None
+    source: Source, opened: Opened, settings: PrepareSettings, table: LabelTable | None
 ) -> Selection:
     events = _find_events(source, opened, settings, table)
-    columns = events.columns.assign(**source.fields)
+    # What a recording says of each trial outranks what its file's name says of all.
+    fields = {k: v for k, v in source.fields.items() if k == "label" or k not in events.columns}
+    columns = events.columns.assign(**fields)
     names, aliases = events.names, events.aliases
     from_user = "label" in source.fields or (table is not None and "label" in columns)
     if (column := settings.label or ("label" if from_user else None)) is not None:
@@ -78,9 +79,7 @@ def select_trials(
             "table=, or a pattern with {label}."
         )
 
-    chosen = Selection(
-        np.arange(len(names)), [_scalar(name) for name in names], columns, events.origin
-    )
+    chosen = Selection(np.arange(len(names)), [_scalar(name) for name in names], columns, events)
     is_missing = pd.isna(np.array(chosen.labels, object))
     if events.origin == "trials" and column is None and is_missing.any():
         raise MegjaxError(
@@ -88,16 +87,16 @@ def select_trials(
         )
     clashing = events.position[_rows_with(columns, settings.not_with)] if settings.not_with else []
     chosen.drop(~_rows_with(columns, settings.where), NOT_SELECTED)
-    chosen.drop([label is None for label in chosen.labels], "no label")
     if settings.events is not None:
         _apply_events(chosen, [aliases[row] for row in chosen.position], settings)
+    chosen.drop([label is None for label in chosen.labels], "no label")
     chosen.drop(np.isnan(events.position[chosen.position]), "no onset")
     chosen.drop(np.isin(events.position[chosen.position], clashing), "coincides with another event")
     rows, chosen.position = chosen.position, events.position[chosen.position]
     if isinstance(opened, Epoched):
         return chosen
     if settings.window is not None:
-        return _cut_windows(chosen, events, rows, opened, settings)
+        return _cut_windows(chosen, rows, opened, settings)
     _drop_repeats(chosen)
     return chosen
 
@@ -111,9 +110,9 @@ def _scalar(value: Any) -> Any:
 
 
 def _find_events(
-    source: Source, opened: Opened, settings: PrepareSettings, table: pd.DataFrame | None
+    source: Source, opened: Opened, settings: PrepareSettings, table: LabelTable | None
 ) -> Events:
-    own = None if table is None else _own_rows(table, source, str(settings.table))
+    own = None if table is None else table.own_rows(source)
     if isinstance(opened, Epoched):
         events = finding.of_epoched(opened)
     elif own is not None and "onset" in own:
@@ -138,9 +137,9 @@ def _find_events(
                 "Found no events: no trigger, annotation, -eve.fif or _events.tsv file. Give "
                 "stim_channel=, a table of onsets with table=, or cut it into windows with window=."
             )
-    if own is None:
+    if table is None:
         return events
-    aligned = _one_row_each(own, len(events.names), str(settings.table))
+    aligned = table.one_row_each(source, len(events.names))
     if settings.label is None and "label" not in aligned:
         raise MegjaxError(
             f"{settings.table} has no column 'label'. Choose one of {listing(aligned.columns)} "
@@ -148,40 +147,6 @@ def _find_events(
         )
     kept = events.columns.drop(columns=list(aligned.columns), errors="ignore")
     return replace(events, columns=pd.concat([kept, aligned], axis=1))
-
-
-def _own_rows(table: pd.DataFrame, source: Source, name: str) -> pd.DataFrame:
-    file_names = [source.path.name, str(source.path), source.session] if source.path else []
-    accepted: dict[str, list[Any]] = {
-        "subject": [source.subject, f"sub-{source.subject}"],
-        "session": [source.session, source.fields.get("ses")],
-        "file": file_names,
-    }
-    for key in (key for key in KEYS if key in table):
-        own = table[table[key].isin(accepted[key])]
-        if own.empty:
-            raise MegjaxError(
-                f"{name} has no row for {key} {listing(accepted[key][:1])}, only for "
-                f"{listing(table[key].unique(), 5)}. Names must match exactly, and spreadsheets "
-                "drop leading zeros."
-            )
-        table = own
-    return table
-
-
-def _one_row_each(table: pd.DataFrame, count: int, name: str) -> pd.DataFrame:
-    """Rows in the order of the trials. A single row is about the whole recording."""
-    if len(table) == 1 and "trial" not in table:
-        table = table.iloc[[0] * count]
-    if len(table) != count:
-        raise MegjaxError(
-            f"It has {count} trials or events, but {name} has {len(table)} rows for it."
-        )
-    if "trial" in table:
-        table = table.sort_values("trial")
-        if table["trial"].tolist() not in (list(range(count)), list(range(1, count + 1))):
-            raise MegjaxError(f"The column 'trial' of {name} must count up once from 0 or from 1.")
-    return table.drop(columns=[*KEYS, "trial"], errors="ignore").reset_index(drop=True)
 
 
 def _rows_with(columns: pd.DataFrame, wanted: dict[str, list[str]]) -> np.ndarray:
@@ -193,22 +158,24 @@ def _rows_with(columns: pd.DataFrame, wanted: dict[str, list[str]]) -> np.ndarra
 
 def _apply_events(chosen: Selection, aliases: list[Any], settings: PrepareSettings) -> None:
     pairs = list(zip(chosen.labels, aliases, strict=True))
-    classes = {}
+    names, classes = set(map(str, chosen.labels)), {}
     for name, alias in set(pairs):
-        hits = [(new, code) for new, code in requested(settings) if _matches(code, name, alias)]
+        # Where an event is named "1" and another has the code 1, the name is meant.
+        unclaimed = None if str(alias) in names else alias
+        hits = [(new, code) for new, code in requested(settings) if _matches(code, name, unclaimed)]
         chosen.matched += [str(code) for _, code in hits]
         results = {_class_of(name, code) if new is None else new for new, code in hits}
         if len(results) > 1:
             raise MegjaxError(f"The event {name!r} matches the classes {listing(results)} at once.")
         classes[name, alias] = results.pop() if results else None
     chosen.labels = [pair[0] if classes[pair] is None else classes[pair] for pair in pairs]
-    chosen.drop([classes[pair] is None for pair in pairs], NOT_SELECTED)
+    chosen.drop([classes[pair] is None and pair[0] is not None for pair in pairs], NOT_SELECTED)
 
 
 def _class_of(name: Any, code: Any) -> Any:
     """A name in a list is the class of all that it matches. A number keeps its event's name."""
     is_number = not isinstance(plain_value(code), str)
-    return name if is_number or str(code) == str(name) else code
+    return name if (is_number and name is not None) or str(code) == str(name) else code
 
 
 def _matches(code: Any, name: Any, alias: Any) -> bool:
@@ -230,17 +197,13 @@ def _drop_repeats(chosen: Selection) -> None:
 
 
 def _cut_windows(
-    spans: Selection,
-    events: Events,
-    rows: np.ndarray,
-    raw: mne.io.BaseRaw,
-    settings: PrepareSettings,
+    spans: Selection, rows: np.ndarray, raw: mne.io.BaseRaw, settings: PrepareSettings
 ) -> Selection:
     assert settings.window is not None
-    assert events.duration is not None
+    assert spans.events.duration is not None
     length = round(settings.window * raw.info["sfreq"])
     hop = max(1, length - round(settings.overlap * raw.info["sfreq"]))
-    durations = np.nan_to_num(events.duration[rows])
+    durations = np.nan_to_num(spans.events.duration[rows])
     spans.drop(durations < length, "shorter than a window")
     counts = ((durations[durations >= length] - length) // hop + 1).astype(int)
     owner = np.repeat(np.arange(len(counts)), counts)

@@ -2,13 +2,19 @@
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, listing, warn
 
 _ENTITY = re.compile(r"(?:^|_)(sub|ses|task|run)-([A-Za-z0-9]+)")
 _SUBJECT_LIKE = re.compile(
     r"(?:^|[-_ ])((?:subject|subj|sub|participant|s|p|cc)[-_]?\d+)(?=$|[-_. ])", re.IGNORECASE
+)
+_PROCESSING = re.compile(
+    r"[-_](proc-[a-z0-9]+|t?sss|mc|trans|ica|filt(ered)?|clean(ed)?|crop(ped)?|raw|epo|meg|eeg)"
+    r"(?=$|[-_.])",
+    re.IGNORECASE,
 )
 
 
@@ -46,7 +52,29 @@ def infer_subject(path: Path, paths: list[Path]) -> tuple[str | None, str]:
     common = Path(os.path.commonpath([other.parent for other in paths]))
     folders = path.parent.relative_to(common).parts
     # Folders far above the recordings, such as a project's P01, say nothing of subjects.
-    for part in (*reversed(folders), path.name, *reversed(common.parts[-2:])):
+    for part in (*folders, path.name, *reversed(common.parts[-2:])):
         if match := _SUBJECT_LIKE.search(part):
             return match[1], "file name" if part == path.name else "folder name"
     return (folders[0], "folder name") if folders else (None, "default")
+
+
+def warn_of_namesakes(subject: str, paths: Sequence[Path]) -> None:
+    """A name that recurs in several folders can be one person's, or several people's."""
+    above = {Path(path.as_posix().partition(subject)[0] + "x").parent for path in paths}
+    if len(above) > 1:
+        warn(
+            f"The recordings named {subject!r} in {listing(sorted(map(str, above)), 3)} are taken "
+            "for one subject's. Say whose they are with pattern=."
+        )
+
+
+def warn_of_copies(paths: Sequence[Path]) -> None:
+    """Files that differ only by a word such as "sss" are likely to hold the same trials."""
+    originals: dict[Path, Path] = {}
+    for path in paths:
+        original = originals.setdefault(path.with_name(_PROCESSING.sub("", path.name)), path)
+        if original != path:
+            warn(
+                f"{original} and {path.name} look like versions of one recording. If so, its "
+                "trials would leak across a split: choose one with a glob or pattern=."
+            )

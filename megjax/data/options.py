@@ -49,6 +49,7 @@ class PrepareSettings(Settings):
     events_from: Literal["auto", "file", "trigger", "annotations"] = "auto"
     stim_channel: str | None = None
     min_duration: NonNegativeFloat = 0.0
+    consecutive: bool = False
     table: Annotated[str, BeforeValidator(os.fspath)] | None = None
     label: str | None = None
     where: dict[str, Names] = Field(default_factory=dict)
@@ -97,6 +98,10 @@ class PrepareSettings(Settings):
     def given(self) -> dict[str, Any]:
         """The settings that differ from the defaults, as JSON holds them."""
         return self.model_dump(mode="json", exclude_defaults=True)
+
+
+class InheritedSettings(PrepareSettings):
+    """A run's settings for new data. Its `sfreq` holds only for arrays that state no rate."""
 
 
 RECORDING_CHOICE = ("pattern", "subject", "subjects", "exclude", "sessions", "tasks", "runs")

@@ -3,26 +3,26 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import psutil
 
 from megjax import files
 from megjax.data.checks import check_entries
+from megjax.data.label_table import LabelTable
 from megjax.data.labels import Selection, select_trials
 from megjax.data.layout import Layout
 from megjax.data.options import RECORDING_CHOICE, PrepareSettings
-from megjax.data.preprocess import preprocess
+from megjax.data.preprocess import drop_outside, preprocess
 from megjax.data.readers import strict_reading
 from megjax.data.readers.base import Epoched, Opened, naming
 from megjax.data.sources import Source, find_sources
 from megjax.data.store import Store, open_store
 from megjax.data.summary import Entry, summarize
 from megjax.data.survey import survey
-from megjax.data.tables import read_table
 from megjax.data.writer import Recording, StoreWriter, creating, extending
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
@@ -94,22 +94,26 @@ def _write(
     return open_store(path)
 
 
-def preview(sources: Any, *, config: str | Path | None = None, **settings: Any) -> dict[str, Any]:
+def preview(
+    sources: Any,
+    *,
+    config: str | Path | None = None,
+    append_to: PathLike | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
     """Check all headers and then all events, write nothing, and return the expected summary.
 
-    Trials that only filtering and rejection would lose are still counted as kept.
+    Trials that only bad segments and rejection would lose are still counted as kept.
+    `append_to` is a store that the recordings are to be added to.
     """
+    existing = None if append_to is None else open_store(append_to)
+    layout, entries = (existing.layout, existing.entries) if existing else (None, [])
     with strict_reading():
-        work = _Work(sources, _resolve(config, settings, None), None)
-        entries = []
-        with progress_bar("Checking events", len(work.sources)) as advance:
-            for source in work.sources:
-                with naming(source.name):
-                    chosen = select_trials(source, source.open(), work.settings, work.table)
-                names = {"subject": source.subject, "session": source.session}
-                entries.append(
-                    {**names, "labels": chosen.labels, "report": _report(source, chosen)}
-                )
+        work = _Work(sources, _resolve(config, settings, layout), layout)
+        pending = work.pending(entries)
+        with progress_bar("Checking events", len(pending)) as advance:
+            for source in pending:
+                entries.append(work.expect(source))
                 advance()
     check_entries(entries, work.settings)
     return summarize(work.layout, entries)
@@ -131,17 +135,12 @@ def _resolve(
     return settings
 
 
-def _read_label_table(settings: PrepareSettings) -> pd.DataFrame | None:
-    if settings.table is None:
-        return None
-    return read_table(Path(settings.table).expanduser(), [settings.label or "label"])
-
-
 def _report(source: Source, chosen: Selection) -> dict[str, Any]:
     return {
         "source": source.path and str(source.path),
         "subject_from": source.subject_from,
-        "events_from": chosen.origin,
+        "events_from": chosen.events.origin,
+        "label_column": chosen.events.column,
         "matched": sorted(set(chosen.matched)),
         "dropped": [[label, reason, count] for (label, reason), count in chosen.dropped.items()],
     }
@@ -153,7 +152,9 @@ class _Work:
     def __init__(self, given: Any, settings: PrepareSettings, layout: Layout | None) -> None:
         self.settings = settings
         self.sources = find_sources(given, settings)
-        self.table = _read_label_table(settings)
+        self.table = LabelTable.read(settings)
+        if self.table is not None:
+            self.table.check_owners(self.sources)
         self._largest = 1
         self.layout: Layout = survey(self.sources, settings, layout, self._inspect)
 
@@ -170,22 +171,39 @@ class _Work:
         return int(np.clip(by_memory, 1, min(_MAX_JOBS, os.cpu_count() or 1)))
 
     def run(self, writer: StoreWriter, earlier: list[Entry], jobs: int) -> list[Entry]:
+        return _map_in_threads(partial(self._add, writer), self.pending(earlier), jobs)
+
+    def expect(self, source: Source) -> Entry:
+        """The entry that a recording would get, as far as its events tell."""
+        with naming(source.name):
+            opened = source.open()
+            chosen = select_trials(source, opened, self.settings, self.table)
+            if not isinstance(opened, Epoched):
+                drop_outside(opened, chosen, self.layout, self.settings)
+        names = {"subject": source.subject, "session": source.session}
+        return {**names, "labels": chosen.labels, "report": _report(source, chosen)}
+
+    def pending(self, earlier: list[Entry]) -> list[Source]:
+        """The recordings that a store with these entries lacks."""
         taken = {(entry["subject"], entry["session"]): entry for entry in earlier}
         pending = []
         for source in self.sources:
             twin = taken.get((source.subject, source.session))
-            if twin is None:
-                pending.append(source)
-            elif not self._is_current(twin, source):
+            if twin is not None and self._is_current(twin, source):
+                continue
+            if earlier and not source.has_subject:
+                raise MegjaxError(f"Nothing tells whose {source.name} is. Give subject=.")
+            if twin is not None:
                 raise MegjaxError(
                     f"The store already has another recording {source.session!r} of subject "
                     f"{source.subject!r}. Give {source.name} another subject or file name."
                 )
-        return _map_in_threads(lambda source: self._add(writer, source), pending, jobs)
+            pending.append(source)
+        return pending
 
     def _stamp(self, source: Source) -> list[Any] | None:
-        table = self.settings.table and Path(self.settings.table).expanduser().stat().st_mtime_ns
-        return None if (stamp := source.stamp()) is None else [*stamp, table]
+        rows = self.table and files.digest(self.table.own_rows(source).to_dict("records"))
+        return None if (stamp := source.stamp()) is None else [*stamp, rows]
 
     def _is_current(self, entry: Entry, source: Source) -> bool:
         return (stamp := self._stamp(source)) is not None and entry["report"].get("stamp") == stamp

@@ -8,11 +8,12 @@ import numpy as np
 
 from megjax.data import channels
 from megjax.data.cleaning import apply_maxwell, check_finite, remove_artefacts, zero_marked_gaps
+from megjax.data.events import is_mark
 from megjax.data.labels import Selection
 from megjax.data.layout import Layout
 from megjax.data.options import PrepareSettings
 from megjax.data.readers.base import Epoched, Opened
-from megjax.data.survey import find_cut
+from megjax.data.survey import Cut, find_cut
 from megjax.errors import MegjaxError
 
 _BLOCK_BYTES = 256 * 2**20
@@ -54,6 +55,15 @@ def _reason(log: tuple[str, ...], channel_names: list[str]) -> str:
     return _DROP_REASONS.get(log[0], f"in a segment marked {log[0]}")
 
 
+def drop_outside(
+    raw: mne.io.BaseRaw, chosen: Selection, layout: Layout, settings: PrepareSettings
+) -> Cut:
+    cut = find_cut(raw, *layout.origin.span, settings.window)
+    first = chosen.position + cut.start
+    chosen.drop((first < 0) | (first + cut.n_times > raw.n_times), "outside the recording")
+    return cut
+
+
 def _cut_raw(
     raw: mne.io.BaseRaw,
     chosen: Selection,
@@ -61,15 +71,17 @@ def _cut_raw(
     layout: Layout,
     settings: PrepareSettings,
 ) -> Iterator[mne.BaseEpochs]:
-    cut = find_cut(raw, *layout.origin.span, settings.window)
-    first = chosen.position + cut.start
-    chosen.drop((first < 0) | (first + cut.n_times > raw.n_times), "outside the recording")
+    cut = drop_outside(raw, chosen, layout, settings)
     chosen.sort()
     if not chosen.labels:
         return
     if settings.window is None:
         chosen.columns = chosen.columns.assign(onset=chosen.position / cut.sfreq)
     raw = raw.copy()
+    own = raw.annotations
+    own.delete([i for i, text in enumerate(own.description) if not is_mark(text, settings)])
+    if marks := chosen.events.marks:
+        own.append(marks.onset + raw.first_time, marks.duration, marks.description)
     if settings.maxwell:
         raw = apply_maxwell(raw.load_data())
     raw = _narrow(raw, names, layout, settings).load_data()

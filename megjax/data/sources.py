@@ -1,7 +1,7 @@
 """Turning what a user gives to `prepare` into a list of named recordings."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +12,13 @@ import mne
 import numpy as np
 
 from megjax.data import discover
-from megjax.data.naming import bids_entities, compile_pattern, infer_subject
+from megjax.data.naming import (
+    bids_entities,
+    compile_pattern,
+    infer_subject,
+    warn_of_copies,
+    warn_of_namesakes,
+)
 from megjax.data.options import PrepareSettings
 from megjax.data.readers import arrays, cichy, open_file
 from megjax.data.readers.base import Epoched, Opened, from_epochs, naming
@@ -32,6 +38,13 @@ class Source:
     subject_from: str = "given"
     path: Path | None = None
     fields: dict[str, str] = field(default_factory=dict)
+    # Where a file holds several subjects, this one's trials in it.
+    rows: np.ndarray | None = None
+
+    @property
+    def has_subject(self) -> bool:
+        """Whether anything told whose it is."""
+        return self.subject_from not in (UNNAMED, "list position")
 
     @property
     def name(self) -> str:
@@ -41,10 +54,7 @@ class Source:
         """Changes when the recording's files do. Objects in memory have none."""
         if self.path is None:
             return None
-        parts = self.path.rglob("*") if self.path.is_dir() else [self.path]
-        beside = self.path.parent.glob("*[-_]eve*")
-        own = [path for path in beside if path.name.startswith(discover.stem(self.path)[:-4])]
-        stats = [path.stat() for path in (*parts, *own)]
+        stats = [path.stat() for path in discover.files_of(self.path)]
         return [sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)]
 
 
@@ -68,7 +78,22 @@ def find_sources(given: Any, settings: PrepareSettings) -> list[Source]:
     sources = _with_unique_sessions(_filter(sources, settings))
     if not sources:
         raise MegjaxError("Found no recordings. Check the inputs, and any pattern or filter.")
+    _check_distinct(sources)
     return sources
+
+
+def _check_distinct(sources: list[Source]) -> None:
+    seen: dict[tuple[str, str], Source] = {}
+    guessed = defaultdict(list)
+    for source in sources:
+        if seen.setdefault((source.subject, source.session), source) is not source:
+            fault = "is given twice" if source.rows is None else "lists several subjects"
+            raise MegjaxError(f"{source.name} {fault}, under the one name {source.subject!r}.")
+        if source.path and source.subject_from in ("folder name", "file name"):
+            guessed[source.subject].append(source.path)
+    for subject, paths in guessed.items():
+        warn_of_namesakes(subject, paths)
+    warn_of_copies([source.path for source in sources if source.path])
 
 
 def _from_items(given: Any, settings: PrepareSettings) -> list[Source]:
@@ -144,22 +169,20 @@ def _by_listed_subject(source: Source, path: Path) -> list[Source]:
             return [source]
         names = np.array(arrays.as_names("subject", listed.read()))
 
-    def open_part(subject: str) -> Opened:
+    def open_part(own: np.ndarray) -> Opened:
         whole = source.open()
         if len(names) == 1:
             return whole
         if not isinstance(whole, Epoched) or whole.n_trials != len(names):
             raise MegjaxError(f"It lists {len(names)} subjects. Expected one, or one a trial.")
-        own = np.flatnonzero(names == subject)
         labels = whole.labels and [whole.labels[row] for row in own]
         return replace(
             whole, n_trials=len(own), read=lambda rows: whole.read(own[rows]), labels=labels
         )
 
-    return [
-        replace(source, subject=name, subject_from="file contents", open=partial(open_part, name))
-        for name in dict.fromkeys(names.tolist())
-    ]
+    parts = {name: np.flatnonzero(names == name) for name in dict.fromkeys(names.tolist())}
+    told = replace(source, subject_from="file contents")
+    return [replace(told, subject=k, rows=v, open=partial(open_part, v)) for k, v in parts.items()]
 
 
 def _filter(sources: list[Source], settings: PrepareSettings) -> list[Source]:
@@ -167,6 +190,9 @@ def _filter(sources: list[Source], settings: PrepareSettings) -> list[Source]:
         own = {"subject": source.subject, "ses": source.session} | source.fields
         return own.get(key)
 
+    excluded = {name.removeprefix("sub-") for name in settings.exclude or ()}
+    if absent := excluded - {source.subject.removeprefix("sub-") for source in sources}:
+        warn(f"exclude names {listing(sorted(absent))}, but no recording is of such a subject.")
     wanted = {"subject": settings.subjects, "ses": settings.sessions, "task": settings.tasks}
     wanted |= {"run": settings.runs}
     wanted |= {k: v for k, v in settings.where.items() if any(k in s.fields for s in sources)}
@@ -183,8 +209,7 @@ def _filter(sources: list[Source], settings: PrepareSettings) -> list[Source]:
         for name in chosen:
             check_choice({"ses": "session"}.get(key, key), name, sorted(present))
         sources = [s for s in sources if (found := value(s, key)) and plain(found) in chosen]
-    excluded = {name.removeprefix("sub-") for name in settings.exclude or ()}
-    return [source for source in sources if source.subject not in excluded]
+    return [source for source in sources if source.subject.removeprefix("sub-") not in excluded]
 
 
 def _with_unique_sessions(sources: list[Source]) -> list[Source]:

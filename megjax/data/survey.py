@@ -97,6 +97,9 @@ def check_against(opened: Opened, layout: Layout, settings: PrepareSettings) -> 
     """Check that a recording can take a layout that is already fixed."""
     check_recording(opened, settings)
     names = channels.match_channels(opened.info, layout.info)
+    counts = layout.info["nchan"], layout.info["nchan"] + len(layout.origin.dropped_channels)
+    if channels.is_numbered(opened.info) and opened.info["nchan"] not in counts:
+        raise MegjaxError(f"Expected {counts[1]} channels, but found {opened.info['nchan']}.")
     channels.check_compensation(opened.info, layout.origin.compensation)
     if settings.bads != "keep":
         channels.check_interpolation(opened.info, names)

@@ -19,7 +19,10 @@ LIMIT_MIB = 256
 KEYS = ("subject", "session", "file")
 _NUMBERS = ("onset", "duration", "sample", "trial")
 _KNOWN = (*KEYS, *_NUMBERS, "label", "trial_type", "value")
-_MISSING = ("", "n/a", "na", "nan", "#n/a", "null")
+_SYNONYMS = {"participant_id": "subject", "participant": "subject", "subject_id": "subject"}
+_MISSING = re.compile("|NA|NULL|(?i:#?n/a|nan)")
+# Among words these are labels: a syllable, and a trial with no stimulus.
+_MISSING_AMONG_NUMBERS = ("na", "null")
 _DELIMITERS = "\t;,|"
 _TITLE_ROWS = 20
 
@@ -45,10 +48,12 @@ def read_table(path: Path, expected: Collection[str] = ()) -> pd.DataFrame:
 
     The header is the row that holds most of the `expected` and the usual column names.
     """
-    text = read_text(path, LIMIT_MIB)
-    delimiter, header_line = _find_header(text, {*_KNOWN, *map(column_key, expected)}, path)
+    text, known = read_text(path, LIMIT_MIB), {*_KNOWN, *_SYNONYMS, *map(column_key, expected)}
+    delimiter, header_line = _find_header(text, known, path)
     rows = {line: cells for line, cells in _rows(text, delimiter, path) if line >= header_line}
     names = [column_key(name) for name in rows.pop(header_line)]
+    if "subject" not in names:
+        names = [_SYNONYMS.get(name, name) for name in names]
     if repeated := {name for name in names if name and names.count(name) > 1}:
         raise MegjaxError(f"{path} has the column {listing(repeated)} more than once.")
     width = max(i for i, name in enumerate(names) if name) + 1
@@ -103,14 +108,15 @@ def _find_header(text: str, known: set[str], path: Path) -> tuple[str, int]:
 
 
 def _parse_column(name: str, texts: dict[int, str], delimiter: str, path: Path) -> list[Any]:
-    cells = {line: text for line, text in texts.items() if text.lower() not in _MISSING}
     if name in KEYS:
         return [text or None for text in texts.values()]
+    words = {line: text for line, text in texts.items() if not _MISSING.fullmatch(text)}
+    cells = {k: text for k, text in words.items() if text.lower() not in _MISSING_AMONG_NUMBERS}
     is_decimal = [re.fullmatch(r"-?(0|[1-9]\d*)([.,]\d+)?", text) for text in cells.values()]
-    if name in _NUMBERS or (all(is_decimal) and not _is_ambiguous(cells, delimiter)):
+    if name in _NUMBERS or (cells and all(is_decimal) and not _is_ambiguous(cells, delimiter)):
         numbers = _parse_numbers(name, cells, delimiter, path)
         return [plain_value(numbers.get(line)) for line in texts]
-    return [plain_value(cells.get(line)) for line in texts]
+    return [plain_value(words.get(line)) for line in texts]
 
 
 def _is_ambiguous(cells: dict[int, str], delimiter: str) -> bool:

@@ -97,7 +97,7 @@ class Predictor:
         """One row a trial: its source, its prediction and the probabilities. See `predict`."""
         self.require_classifier()
         tables = []
-        for source in conform(data, self.layout, subject, prepared):
+        for source in conform(data, self.layout, self.classes, subject, prepared):
             tables.append(self.tabulate(self._named(source.trials), self.logits(source, unseen)))
         return pd.concat(tables, ignore_index=True)
 

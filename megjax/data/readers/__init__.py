@@ -78,6 +78,11 @@ def _open_fif(path: Path, settings: PrepareSettings) -> Opened:
     try:
         return mne.io.read_raw_fif(path, allow_maxshield="yes" if settings.maxwell else False)
     except ValueError as error:
+        if "Internal Active Shielding" in str(error):
+            raise MegjaxError(
+                "It was recorded with active shielding, which distorts it until it is Maxwell "
+                "filtered. Set maxwell=true, or give the file that MaxFilter wrote."
+            ) from error
         if "No raw data" not in str(error):
             raise
     # Lazy epochs share one open file between reads, and are slow to seek in when gzipped.

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import mne
 import numpy as np
 import scipy.io
 
-from megjax.data.options import AXES, PrepareSettings
+from megjax.data.options import AXES, InheritedSettings, PrepareSettings
 from megjax.data.readers.base import Epoched, Opened, check_size
 from megjax.data.tables import plain_value
 from megjax.errors import MegjaxError, listing, unknown
@@ -147,7 +148,8 @@ def from_variables(variables: Mapping[str, Variable], settings: PrepareSettings)
             f"{data.shape} is not ({', '.join(axes)}), state its order with axes=."
         )
     (tmin,) = optional("tmin") or [settings.tmin or 0.0]
-    return Epoched(info, float(tmin), n_times, n_trials[0], lambda rows: load()[rows], labels)
+    trials = Epoched(info, float(tmin), n_times, n_trials[0], lambda rows: load()[rows], labels)
+    return replace(trials, states_tmin="tmin" in variables)
 
 
 def _data_name(variables: Mapping[str, Variable], wanted: str | None) -> str:
@@ -180,8 +182,9 @@ def as_names(name: str, values: np.ndarray) -> list[str]:
 def _rate(in_file: list[Any] | None, settings: PrepareSettings) -> float:
     if in_file is None and settings.sfreq is None:
         raise MegjaxError("An array has no sampling rate. Give it with sfreq= (--sfreq).")
-    if in_file and settings.sfreq and not np.isclose(in_file[0], settings.sfreq):
-        raise MegjaxError(f"The file says {in_file[0]:g} Hz, but sfreq = {settings.sfreq:g}.")
+    stated = None if isinstance(settings, InheritedSettings) else settings.sfreq
+    if in_file and stated and not np.isclose(in_file[0], stated):
+        raise MegjaxError(f"The file says {in_file[0]:g} Hz, but sfreq = {stated:g}.")
     return float(in_file[0] if in_file else settings.sfreq)  # type: ignore[arg-type]
 
 

@@ -29,6 +29,7 @@ class Epoched:
     labels: list[Any] | None = None
     codes: list[Any] | None = None
     metadata: pd.DataFrame | None = None
+    states_tmin: bool = True
 
 
 Opened = mne.io.BaseRaw | Epoched

@@ -51,6 +51,10 @@ def read_fieldtrip(path: Path, name: str) -> Opened:
             raise MegjaxError("Its trials cover different times. Cut them alike in FieldTrip.")
         loaded = mne.read_epochs_fieldtrip(path, None, name)
     loaded.drop_channels(_references(struct, loaded.ch_names))
+    if "meg" not in loaded and "eeg" not in loaded:
+        # Without electrode positions, MNE cannot tell that the channels are EEG.
+        types = zip(loaded.ch_names, loaded.get_channel_types(), strict=True)
+        loaded.set_channel_types({name: "eeg" for name, kind in types if kind == "misc"})
     if is_continuous:
         return loaded
     labels, metadata = None, None
