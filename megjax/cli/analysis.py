@@ -112,7 +112,10 @@ def _folder(run: Path, out: Path | None) -> Path:
 
 def _publish(result: Any, stem: Path, facts: dict[str, Any], as_json: bool, **view: Any) -> None:
     from megjax.interpret.saving import write_table_and_figure
+    from megjax.training.devices import is_primary
 
+    if not is_primary():
+        return
     table = result.to_frame(**view)
     paths = write_table_and_figure(table, result.plot(**view), stem)
     text = f"{result!r}\nTable   {paths['table']}\nFigure  {paths['figure']}"

@@ -94,13 +94,15 @@ def predict(
 ) -> None:
     """Decode new recordings, after the run's own preprocessing."""
     from megjax import files
+    from megjax.training.devices import is_primary
 
     path = files.new_path(out)
     policy: Any = unseen
     table = megjax.load_run(run).predict_table(
         inputs[0] if len(inputs) == 1 else inputs, subject, unseen=policy
     )
-    files.write_csv(path, table)
+    if is_primary():
+        files.write_csv(path, table)
     result = {
         "path": path,
         "trials": len(table),

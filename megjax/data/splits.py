@@ -57,7 +57,12 @@ def make_split(
         check_choice("column of the trial table", settings.column, list(trials.columns))
         names = rest[settings.column].dropna().astype(str)
         split = {str(name): part.index.to_numpy() for name, part in names.groupby(names)}
-        rest = rest.loc[split.pop("train", [])]
+        if "train" not in split:
+            raise MegjaxError(
+                f"The column {settings.column!r} must mark training trials as 'train', but holds "
+                f"{listing(split)}."
+            )
+        rest = rest.loc[split.pop("train")]
     wanted = [("test", settings.test, settings.test_by), ("validation", settings.validation, None)]
     # Named trials go first, so that no fraction can take them.
     for name, amount, unit in sorted(wanted, key=lambda item: not isinstance(item[1], dict)):
@@ -68,6 +73,8 @@ def make_split(
         else:
             # A fraction is of all chosen trials, so that 0.2 and 0.2 give 60/20/20.
             share = amount * (n_chosen / max(len(rest), 1) if _is_fraction(settings, split) else 1)
+            if share > 1 - 1e-9:
+                raise MegjaxError("split.validation and split.test leave nothing to train on.")
             split[name] = hold_out(rest, share, unit or settings.by, rng, last=name == "test")
         rest = rest.drop(split[name])
     if settings.development and "validation" in split:

@@ -63,7 +63,10 @@ def analyse(
     how = options.model_dump(include={"score", "inverse", "precision", "fast"})
     program = Program(case.model, parts, shuffle, **how, kernels=kernels)
     trials = case.trials
+    is_testable = _varies_within(trials.label, trials.group)
     with recorded_warnings() as warnings:
+        if shuffle == "trials" and not is_testable:
+            warn('Parts swapped within a subject keep its one class. Use shuffle="within".')
         summary = measure(
             program, case.variables, trials, options.n_permutations, options.seed, options.memory
         )
@@ -76,7 +79,7 @@ def analyse(
         np.moveaxis(array, 2, 1).reshape(len(array), -1, *parts.shape) for array in summary[:2]
     )
     if kernels is None:
-        effects = mean[1 : 1 + len(case.subjects), 1]
+        effects = mean[1 : 1 + len(case.subjects), 1] if is_testable else None
         mean, deviation = mean[:, 0], deviation[:, 0]
         settings["accuracy"] = float(np.mean(summary.predicted == trials.label))
     else:
@@ -135,11 +138,15 @@ def _choose_shuffle(case: Case, over: str, options: Options) -> Shuffle:
     return "time order" if over == "sensors" else "channel order"
 
 
+def _varies_within(labels: np.ndarray, subject: np.ndarray) -> bool:
+    return len(set(zip(subject, labels, strict=True))) > len(set(subject))
+
+
 def warn_at_chance(labels: np.ndarray, predicted: np.ndarray, subject: np.ndarray) -> None:
-    if len(set(zip(subject, labels, strict=True))) == len(set(subject)):
+    if not _varies_within(labels, subject):
         warn(
-            "Each subject has trials of one class only, so the model was not tested against "
-            'chance. Parts swapped within a subject keep its class: use shuffle="within".'
+            "The model was not tested against chance, and its map has no p-values, since each "
+            "subject has trials of one class only."
         )
     elif (p := chance_test(labels, predicted, subject, _CHANCE_PERMUTATIONS)) > _ALPHA:
         warn(

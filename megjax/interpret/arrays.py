@@ -17,6 +17,7 @@ from megjax.interpret.kernels import KernelChoice, choose_kernels
 from megjax.interpret.result import Importance
 from megjax.models.calling import Model, infer
 from megjax.models.decoder import UNSEEN, Decoder
+from megjax.models.static import as_static
 
 
 def permutation_importance(
@@ -68,7 +69,7 @@ def permutation_importance(
         ``memory`` and ``fast``, as in `megjax.importance`.
     """
     over, checked = canonical_over(over), Options.parse(options)
-    case = _case(model, variables, x, y, subject, info)
+    case = _case(as_static(model), variables, x, y, subject, info)
     sfreq = sfreq or (None if info is None else info["sfreq"])
     grid = Grid.of(over, case.trials.shape[1], sfreq, tmin)
     if over == "sensors":

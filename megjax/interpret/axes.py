@@ -63,12 +63,18 @@ class Grid:
             )
         return math.floor(length / self.spacing + 0.5)
 
-    def span(self, limits: Sequence[float], top: float) -> Span:
+    def span(self, limits: Sequence[float | None], top: float) -> Span:
         """The samples or bins from the first limit to the second, both included."""
         what = "window" if self.domain == "time" else "band"
-        if np.shape(limits) != (2,) or not np.isfinite(limits).all():
+        try:
+            low, high = (
+                float(edge if end is None else end)
+                for end, edge in zip(limits, (self.first, top), strict=True)
+            )
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not math.isfinite(low + high):
             raise MegjaxError(f"A {what} is a pair of numbers, (from, to), not {limits!r}.")
-        low, high = limits
         if self.domain == "frequency" and high > top * (1 + 1e-9):
             raise MegjaxError(
                 f"The band {low:g} to {high:g} Hz goes above the Nyquist frequency, {top:g} Hz."

@@ -1,5 +1,6 @@
 """One importance map from the folds of a cross-validation."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,8 @@ from megjax.interpret.runs import importance
 from megjax.progress import progress_bar
 from megjax.training.run import load_run
 
+_ABOUT_CHANCE = "The model (scores at|was not tested against) chance"
+
 
 def importance_over_runs(paths: Sequence[Path], over: str, **options: Any) -> Importance:
     """Each run is analysed on its own held-out trials, and chance is tested on all together."""
@@ -24,7 +27,7 @@ def importance_over_runs(paths: Sequence[Path], over: str, **options: Any) -> Im
     seed = options.pop("seed", 0)
     results, predictions = [], []
     with progress_bar("Permuting", len(paths)) as advance, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The model scores at chance")
+        warnings.filterwarnings("ignore", _ABOUT_CHANCE)
         for i, path in enumerate(paths):
             run = load_run(path)
             results.append(importance(run, over, save=False, seed=seed * len(paths) + i, **options))
@@ -36,7 +39,11 @@ def importance_over_runs(paths: Sequence[Path], over: str, **options: Any) -> Im
         if len(once):
             warn_at_chance(*once[["label", "predicted", "subject"]].to_numpy(str).T)
     pooled = pool(results)
-    return replace(pooled, warnings=warned, settings=pooled.settings | {"seed": seed})
+    others = dict.fromkeys(text for result in results for text in result.warnings)
+    warned += [text for text in others if not re.match(_ABOUT_CHANCE, text)]
+    # Seeds and repeated folds analyse the same trials again.
+    facts = {"seed": seed, "n_trials": len(once) or pooled.settings["n_trials"]}
+    return replace(pooled, warnings=warned, settings=pooled.settings | facts)
 
 
 def pool(results: Sequence[Importance]) -> Importance:
@@ -54,8 +61,10 @@ def pool(results: Sequence[Importance]) -> Importance:
         means[rows] += weights * result.means
         # Each run draws its own permutations, so their variances add.
         variances[rows] += (weights * result.deviations) ** 2
-        effects[own] += weights[1 : 1 + len(own)] * result.effects
+        if result.effects is not None:
+            effects[own] += weights[1 : 1 + len(own)] * result.effects
     totals = np.expand_dims(counts, tuple(range(1, means.ndim)))
+    has_effects = any(result.effects is not None for result in results)
     hits = sum(result.settings["accuracy"] * result.counts[0] for result in results)
     facts = {
         "accuracy": float(hits / counts[0]),
@@ -69,6 +78,6 @@ def pool(results: Sequence[Importance]) -> Importance:
         counts=counts,
         means=means / totals,
         deviations=np.sqrt(variances) / totals,
-        effects=(effects / totals)[1 : 1 + len(subjects)],
+        effects=(effects / totals)[1 : 1 + len(subjects)] if has_effects else None,
         settings=first.settings | facts,
     )

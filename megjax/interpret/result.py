@@ -114,7 +114,10 @@ class Importance(Saved):
         cluster test. With n subjects p cannot be below ``2**-n``.
         """
         if self.effects is None or len(self.subjects) < 2:
-            raise MegjaxError("p-values need a map of a score, and two subjects or more.")
+            raise MegjaxError(
+                "p-values need a map of a score, two subjects or more, and several classes within "
+                "a subject."
+            )
         adjacency = None
         if correction == "cluster":
             links = [self._adjacency(name) for name in self.axes]
@@ -146,6 +149,8 @@ class Importance(Saved):
         columns |= {name: array.ravel() for name, array in numbers.items()}
         if self.domain is not None:
             columns["start"], columns["stop"] = np.array(self.limits)[positions[self.domain]].T
+            if "names" in self.settings:
+                columns["name"] = np.array(self.settings["names"])[positions[self.domain]]
         if "channel" in axes:
             listed = [", ".join(self.info["ch_names"][i] for i in group) for group in self.members]
             columns["channels"] = np.array(listed)[positions["channel"]]

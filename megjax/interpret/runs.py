@@ -22,7 +22,7 @@ from megjax.interpret.saving import Saved
 from megjax.training import devices
 from megjax.training.run import Run, load_run
 
-Limits = Sequence[Sequence[float]] | Mapping[str, Sequence[float]]
+Limits = Sequence[Sequence[float | None]] | Mapping[str, Sequence[float | None]]
 
 
 def importance(
@@ -49,8 +49,9 @@ def importance(
     over : "time" | "sensors" | "frequency" | "sensors_time" | "sensors_frequency" | "embedding"
     window, bandwidth, step : float | None
         The sliding window in seconds (0.1), or band in hertz (5), and how far it moves.
-    windows, bands : list of (from, to) | None
-        In place of sliding ones, in seconds or hertz. Both ends are included.
+    windows, bands : list of (from, to) | dict | None
+        In place of sliding ones, in seconds or hertz. Both ends are included, and None is open.
+        A dict names them in the table.
     groups : "locations" | "neighbours" | "channels" | list | dict | None
         Channels to shuffle together: a kind of grouping, or lists of names.
     kernels : int | list | None
@@ -86,7 +87,10 @@ def importance(
         chosen = choose_kernels(run.model, run.variables, kernels, checked.seed)
     on = choose_set(run, on)
     result = analyse(_case(run, on, store), over, grid, spans, groups, checked, chosen)
-    result = replace(result, settings=result.settings | {"on": on})
+    facts: dict[str, Any] = {"on": on}
+    if isinstance(named := windows if bands is None else bands, Mapping):
+        facts["names"] = list(map(str, named))
+    result = replace(result, settings=result.settings | facts)
     if save:
         keep(run.path, result, importance_name(result))
     return result

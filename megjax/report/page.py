@@ -70,7 +70,7 @@ def write_report(
     results = kept_results(source.path)
 
     page = _Page(f"megjax: {source.path.name}")
-    warned = list(source.header["warnings"])
+    warned = list(source.describe()["warnings"])
     warned += [text for result in results for text in getattr(result, "warnings", ())]
     if found is None:
         warned.append("The store has moved or changed, so the data is not shown.")

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
 
 from megjax.data.splits import Selection, SplitSettings, Unit
-from megjax.errors import MegjaxError, check_choice
+from megjax.errors import MegjaxError, check_choice, listing
 from megjax.settings import Settings, merge, override, read_config
 from megjax.training.config import Config, ConfigLike
 
@@ -20,7 +21,13 @@ def _count_or_list(value: Any) -> Any:
 
 
 def _names_or_tables(value: Any) -> Any:
-    return {name: {"config": name} for name in value} if isinstance(value, list | tuple) else value
+    """A config in a list goes by its file's name."""
+    if not isinstance(value, list | tuple):
+        return value
+    tables = {Path(str(config)).stem: {"config": str(config)} for config in value}
+    if len(tables) < len(value):
+        raise MegjaxError(f"The configs {listing(value)} need different names.")
+    return tables
 
 
 _Seeds = Annotated[list[NonNegativeInt], BeforeValidator(_count_or_list), Field(min_length=1)]
@@ -98,11 +105,15 @@ def load_study_config(
     tables = {"study": {"models": config}} if is_names else read_config(config)  # type: ignore[arg-type]
     forced = dict(overrides or {})
     own = {key: forced.pop(key) for key in list(forced) if key.startswith(("study.", "split."))}
-    tables = override(tables, own)
+    if isinstance(tables.get("study"), dict) and "models" in tables["study"]:
+        tables["study"]["models"] = _names_or_tables(tables["study"]["models"])
+    has_split, tables = "split" in tables, override(tables, own)
     for table in [*tables, *(key.partition(".")[0] for key in forced)]:
         check_choice("table", table, ("study", *_TABLES))
     study = StudySettings.parse(tables.pop("study", {}), "study")
-    split = Config.parse({"split": tables.get("split", {})}).split
+    inherited = {} if has_split else _split_of_models(study)
+    split = Config.parse(merge(inherited, {"split": tables.get("split", {})})).split
+    study = _with_unit(study, split)
     only = override(tables, forced).get("model", {}).get("name")
     if not study.models and only is None:
         raise MegjaxError('A study needs models, as in study.models = ["lfcnn", "wavenet"].')
@@ -122,18 +133,45 @@ def load_study_config(
         merged = override(merge(base, settings.model_dump(include=set(_TABLES))), forced)
         level = "subject" if settings.finetune else settings.level or study.level
         resolved = Config.parse(merged | {"split": split.model_dump()})
+        if resolved.train.seed:
+            raise MegjaxError(
+                f"A study sets each run's train.seed. Use study.seeds = [{resolved.train.seed}]."
+            )
         variants[name] = Variant(name, resolved, level == "subject", settings)
-        if settings.finetune:
-            _check_finetuning(variants[name], variants[settings.finetune])
+        if parent := variants[name].needs:
+            _check_start(variants[name], variants[parent])
     return StudyConfig(study, split, variants)
 
 
-def _check_finetuning(variant: Variant, parent: Variant) -> None:
-    if (variant.config.model, variant.config.scale) != (parent.config.model, parent.config.scale):
+def _split_of_models(study: StudySettings) -> dict[str, Any]:
+    """The `split` table of the models' configs, if any has one."""
+    configs = [str(table["config"]) for table in study.models.values() if "config" in table]
+    splits = [split for config in configs if (split := read_config(config).get("split"))]
+    if any(split != splits[0] for split in splits):
+        raise MegjaxError(
+            f"The configs {listing(configs)} have different `split` tables, and a study's models "
+            "share one. Make them agree, or write a study's config with its own."
+        )
+    return {"split": splits[0]} if splits else {}
+
+
+def _with_unit(study: StudySettings, split: SplitSettings) -> StudySettings:
+    """Folds deal what the split deals, unless the study says otherwise."""
+    unit = split.test_by or split.by
+    if "by" not in study.model_fields_set:
+        return study.model_copy(update={"by": unit})
+    if study.protocol == "split" and study.by != unit:
+        raise MegjaxError(f'The protocol "split" has no folds. Use split.by = "{study.by}".')
+    return study
+
+
+def _check_start(variant: Variant, parent: Variant) -> None:
+    if parent.per_subject and (variant.settings.finetune or not variant.per_subject):
+        raise MegjaxError(
+            f"{variant.name} must start from a group model, which {parent.name} is not."
+        )
+    own, first = ((one.config.model, one.config.scale) for one in (variant, parent))
+    if variant.settings.finetune and own != first:
         raise MegjaxError(
             f"{variant.name} fine-tunes {parent.name}, so it can change only `train`."
-        )
-    if parent.per_subject:
-        raise MegjaxError(
-            f"{variant.name} must fine-tune a group model, which {parent.name} is not."
         )

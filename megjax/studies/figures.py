@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from megjax.studies.shift import DomainShift
     from megjax.studies.sliding import SlidingScores
 
+_ALPHA = 0.05
 _MOST_HISTORIES = 10
 
 
@@ -47,10 +48,10 @@ def _draw_differences(ax: Axes, names: list[str], means: np.ndarray, pairs: pd.D
     limit = max(np.abs(differences).max(), 1e-3)
     label = "Row's accuracy minus column's"
     draw_matrix(ax, differences, names, label, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    for pair in pairs[pairs["low"] * pairs["high"] > 0].itertuples():
+    for pair in pairs[pairs["p_t"] < _ALPHA].itertuples():
         places = np.array([names.index(pair.model), names.index(pair.minus)])
         ax.plot(places + 0.3, places[::-1] - 0.3, "k*", markeredgecolor="w", markeredgewidth=0.4)
-    ax.set_title("Starred: the bootstrap interval excludes 0")
+    ax.set_title(f"Starred: Holm-corrected paired t, p < {_ALPHA}")
 
 
 def plot_learning_curve(study: Study) -> Figure:

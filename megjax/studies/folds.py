@@ -32,6 +32,10 @@ def make_folds(
             "Cross-validation makes its own test sets. To use split.test, set study.protocol = "
             '"split".'
         )
+    if is_plain and not (split.test or split.column or split.validation):
+        raise MegjaxError("The study holds no trials out to score. Set split.test.")
+    if splitter is not None and (isinstance(splitter, str) or not hasattr(splitter, "split")):
+        raise MegjaxError(f"splitter must be one of scikit-learn's, not {splitter!r}.")
     folds = []
     for i, (subset, selection) in enumerate((study.subsets or {"": {}}).items(), 1):
         settings = split.model_copy(update={"only": split.only | selection})

@@ -4,18 +4,21 @@ import re
 from collections.abc import Iterator
 from html import escape
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from megjax import files
 from megjax.data.splits import select
 from megjax.data.store import Store
+from megjax.errors import MegjaxError
 from megjax.studies import figures
 from megjax.studies.overview import overview
 from megjax.studies.results import Study
 from megjax.studies.shift import domain_shift
-from megjax.studies.sliding import sliding_decoder
+from megjax.studies.sliding import sliding_decoder, sliding_folds
 from megjax.summaries import number_text
 from megjax.training.run import load_run
 
@@ -30,6 +33,23 @@ def write_results(study: Study, store: Store) -> None:
         files.write_figure(study.path / "figures" / f"{name}.png", figure)
     for name in study.header["config"]["study"]["analyses"]:
         _write_analysis(name, study, store)
+
+
+def check_analyses(config: dict[str, Any], store: Store) -> None:
+    """The analyses come last, so their faults are looked for before training."""
+    if {"sliding", "generalization"} & set(config["study"]["analyses"]):
+        try:
+            sliding_folds(store, **_sliding_options(config, store))
+        except MegjaxError as error:
+            raise MegjaxError(f"The sliding decoder in study.analyses: {error}") from error
+
+
+def _sliding_options(config: dict[str, Any], store: Store) -> dict[str, Any]:
+    return {
+        "trials": np.flatnonzero(select(store.trials, config["split"]["only"])),
+        "n_folds": config["study"]["folds"],
+        "by": "recording" if config["study"]["by"] == "recording" else "trial",
+    }
 
 
 def study_figures(study: Study) -> Iterator[tuple[str, Figure]]:
@@ -55,11 +75,8 @@ def _write_analysis(name: str, study: Study, store: Store) -> None:
         result = domain_shift(load_run(study.runs["path"].iloc[0]), store=store)
         write_table(study.path / name, result.distances())
     else:
-        config = study.header["config"]
-        rows = store.trials.index[select(store.trials, config["split"]["only"])].to_numpy()
-        result = sliding_decoder(
-            store, trials=rows, n_folds=config["study"]["folds"], generalize=name != "sliding"
-        )  # type: ignore[assignment]
+        options = _sliding_options(study.header["config"], store)
+        result = sliding_decoder(store, generalize=name != "sliding", **options)  # type: ignore[assignment]
         files.write_csv(study.path / f"{name}.csv", result.to_frame())
     files.write_figure(study.path / "figures" / f"{name}.png", result.plot())
     result.save(saved)

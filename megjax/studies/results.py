@@ -42,7 +42,8 @@ class Study:
 
     def __repr__(self) -> str:
         title = f"Study {self.path}: {len(self.header['runs'])} runs"
-        return "\n\n".join([title, *map(repr, self.comparisons.values())])
+        notes = [f"Warning: {message}" for message in self.warnings]
+        return "\n\n".join([title, *map(repr, self.comparisons.values()), *notes])
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))
@@ -52,6 +53,7 @@ class Study:
         runs = pd.DataFrame(self.header["runs"])
         runs["path"] = [self.path / folder for folder in runs["path"]]
         metrics = [files.read_json(folder / "metrics.json") for folder in runs["path"]]
+        runs["diverged"] = [read_header(folder).get("diverged", False) for folder in runs["path"]]
         runs["selected"] = True
         if self.header["config"]["study"]["select"] == "best":
             scores = pd.DataFrame([row.get("validation", {}) for row in metrics])
@@ -59,6 +61,16 @@ class Study:
             ranked = scores.sort_values(list(scores), ascending=[False, True], kind="stable")
             runs["selected"] = ~runs.loc[ranked.index].duplicated(_RUN_KEYS)
         return runs[[any("accuracy" in part for part in row.values()) for row in metrics]]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those given while planning, and one for each model whose loss turned NaN."""
+        counts = self.runs.groupby("model", sort=False)["diverged"].agg(["sum", "size"])
+        return self.header["warnings"] + [
+            f"The loss became NaN in {diverged} of {model}'s {total} runs, which are scored at "
+            "their best epoch before it. Lower its train.learning_rate."
+            for model, diverged, total in counts[counts["sum"] > 0].itertuples()
+        ]
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
@@ -84,7 +96,8 @@ class Study:
 
     @property
     def summary(self) -> pd.DataFrame:
-        return self._joined("summary")
+        table, counts = self._joined("summary"), self.runs.groupby("model")["diverged"].sum()
+        return table.assign(diverged_runs=table["model"].map(counts)) if counts.any() else table
 
     @property
     def pairs(self) -> pd.DataFrame:
@@ -102,6 +115,7 @@ class Study:
             "path": str(self.path),
             "runs": len(self.header["runs"]),
             "comparisons": comparisons,
+            "warnings": self.warnings,
         }
 
     def importance(

@@ -17,19 +17,19 @@ from megjax.data.conform import View
 from megjax.data.scaling import Scaler
 from megjax.data.splits import Split
 from megjax.data.store import Store, TrialSource, open_store
-from megjax.errors import MegjaxError, recorded_warnings
+from megjax.errors import MegjaxError, recorded_warnings, warn
 from megjax.files import PathLike
-from megjax.settings import differences
-from megjax.studies.config import StudyConfig, Variant, load_study_config
+from megjax.studies.config import StudyConfig, Variant, VariantSettings, load_study_config
 from megjax.studies.folds import Fold, make_folds
-from megjax.studies.outputs import write_results
-from megjax.studies.results import FORMAT_VERSION, Study, load_study, read_study_header
+from megjax.studies.outputs import check_analyses, write_results
+from megjax.studies.results import FORMAT_VERSION, Study, load_study
+from megjax.studies.resuming import check_same_study
 from megjax.studies.scheduling import train_stages
-from megjax.training.config import ConfigLike
-from megjax.training.finetuning import check_tuning, plan_tuning, restrict
+from megjax.training.config import ConfigLike, TrainSettings
+from megjax.training.finetuning import check_tuning, outline_tuning, plan_tuning, restrict
 from megjax.training.plan import Outline, Plan, make_plan, outline
 from megjax.training.run import is_finished, load_run
-from megjax.training.trainer import FREE_ON_RESUME, Job
+from megjax.training.trainer import Job
 
 _IN_MEMORY_SHARE = 0.15
 
@@ -68,6 +68,7 @@ def study(
     folds = make_folds(store.trials, resolved.study, resolved.split, splitter)
     with recorded_warnings() as warned:
         members = list(_plan_runs(path, store, resolved, folds))
+        check_analyses(resolved.tables(), store)
     header = {
         "format": "megjax-study",
         "version": FORMAT_VERSION,
@@ -78,13 +79,20 @@ def study(
         "warnings": warned,
         "runs": [member.entry for member in members],
     }
-    _open_folder(path, header)
+    if not path.exists():
+        with files.atomic(files.new_path(path)) as scratch:
+            _write_header(scratch, header)
+    check_same_study(path, header)
     with files.sole_writer(path):
+        _write_header(path, header)
         pending = [member for member in members if not is_finished(member.job.path)]
         stages = [[m.job for m in pending if m.stage == i] for i in range(len(resolved.variants))]
         train_stages(stages, resolved.study.vectorize)
-        write_results(load_study(path), store)
-    return load_study(path)
+        finished = load_study(path)
+        for message in finished.warnings[len(warned) :]:
+            warn(message)
+        write_results(finished, store)
+    return finished
 
 
 @dataclass(frozen=True)
@@ -111,18 +119,20 @@ def _plan_runs(
     """Outline every run, so that a fault in any shows before the first is trained."""
     source = _in_memory_if_small(store)
     stages: dict[str | None, int] = {None: -1}
+    jobs: dict[Path, Job] = {}
     for variant in config.variants.values():
         stages[variant.name] = stages[variant.needs] + 1
         needed = config.variants.get(variant.needs or "")
         for fold, seed in itertools.product(folds, dict.fromkeys(config.study.seeds)):
             for part in _parts(store, variant, fold):
                 folder = _run_folder(variant, fold, part, seed)
-                parent = path / _run_folder(needed, fold, part, seed) if needed else None
+                parent = jobs[_run_folder(needed, fold, part, seed)] if needed else None
                 try:
                     job = _make_job(path / folder, store, source, variant, part.split, seed, parent)
                 except MegjaxError as error:
                     whose = f", subject {part.subject!r}" if part.subject else ""
                     raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
+                jobs[folder] = job
                 entry = {
                     "path": folder.as_posix(),
                     "model": variant.name,
@@ -173,45 +183,36 @@ def _make_job(
     variant: Variant,
     split: Split,
     seed: int,
-    parent: Path | None,
+    parent: Job | None,
 ) -> Job:
     config, settings = variant.config, variant.settings
     config = config.model_copy(update={"train": config.train.model_copy(update={"seed": seed})})
-    if settings.encoder_from:
-        config = config.model_copy(update={"model": config.model | {"encoder_run": str(parent)}})
+    if parent is not None and settings.finetune:
+        return _tuning_job(path, parent, settings, config.train, split)
+    if parent is not None:
+        fields = config.model | {"encoder_run": str(parent.path)}
+        config = config.model_copy(update={"model": fields})
     with recorded_warnings() as warned:
         outlined = outline(source, config, split)
-    notes: dict[str, Any] = {"own_model": False, "warnings": warned}
-    if parent is None or not settings.finetune:
-        return Job(path, store, outlined, make_plan, notes)
-    check_tuning(outlined.model, settings.weights, settings.embedding)
-    notes["finetuned"] = {
-        "from": str(parent),
-        "weights": settings.weights,
-        "embedding": settings.embedding,
-    }
+    notes = {"own_model": False, "warnings": warned}
+    return Job(path, store, outlined, make_plan, notes, may_diverge=True)
+
+
+def _tuning_job(
+    path: Path, parent: Job, settings: VariantSettings, train: TrainSettings, split: Split
+) -> Job:
+    outlined = outline_tuning(parent.outline, train, split)
+    weights, embedding = settings.weights, settings.embedding
+    check_tuning(outlined.model, weights, embedding)
+    origin = {"from": str(parent.path), "weights": weights, "embedding": embedding}
 
     def planner(outlined: Outline, scaler: Scaler | None) -> Plan:
-        return plan_tuning(load_run(parent), settings.weights, settings.embedding, outlined, scaler)
+        return plan_tuning(load_run(parent.path), weights, embedding, outlined, scaler)
 
-    return Job(path, store, outlined, planner, notes)
+    notes = {"own_model": False, "warnings": [], "finetuned": origin}
+    return Job(path, parent.store, outlined, planner, notes, may_diverge=True)
 
 
-def _open_folder(path: Path, header: dict[str, Any]) -> None:
-    if not path.exists():
-        with files.atomic(files.new_path(path)) as scratch:
-            files.write_json(scratch / "study.json", header)
-            files.write_text(scratch / "config.toml", tomli_w.dumps(header["config"]))
-        return
-    saved = read_study_header(path)
-    changes = differences(saved["config"], header["config"])
-    free = ("vectorize", *FREE_ON_RESUME)
-    changes = [change for change in changes if not change.split()[0].endswith(free)]
-    if saved["store"]["fingerprint"] != header["store"]["fingerprint"]:
-        changes = [f"the store holds other data than {saved['store']['path']} did"]
-    if not changes and saved["folds"] != header["folds"]:
-        changes = ["the folds hold other trials"]
-    if changes:
-        raise MegjaxError(
-            f"Cannot resume {path}: {'; '.join(changes)}. Undo that, or use a new folder."
-        )
+def _write_header(folder: Path, header: dict[str, Any]) -> None:
+    files.write_json(folder / "study.json", header)
+    files.write_text(folder / "config.toml", tomli_w.dumps(header["config"]))

@@ -11,12 +11,13 @@ from scipy.stats import rankdata
 
 from megjax.data.splits import has_overlap
 from megjax.data.store import Store, open_store
-from megjax.errors import MegjaxError, check_choice
+from megjax.errors import MegjaxError, check_choice, listing
 from megjax.files import PathLike
 from megjax.interpret.saving import Saved
 from megjax.progress import progress_bar
 from megjax.stats.logistic import fit_each_time
 from megjax.studies.folds import fold_numbers
+from megjax.training.confounds import warn_of_confounds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,6 +63,7 @@ def sliding_decoder(
     generalize: bool = False,
     score: str = "accuracy",
     n_folds: int = 5,
+    by: str = "trial",
     C: float = 1.0,
     trials: Any = None,
     seed: int = 0,
@@ -78,26 +80,20 @@ def sliding_decoder(
         Test each time's decoder at every time.
     score : "accuracy" | "roc_auc"
     n_folds : int
+    by : "trial" | "recording"
+        What the folds deal.
     C : float
         The inverse strength of the L2 penalty.
     trials : array of int | None
         The trials to use. By default all.
     seed : int
     """
-    check_choice("score", score, ("accuracy", "roc_auc"))
+    if not C > 0:
+        raise MegjaxError(f"C must be above 0, not {C}.")
     store = open_store(store)
-    table = store.trials if trials is None else store.trials.iloc[np.asarray(trials)]
-    if n_folds < 2 or not C > 0:
-        raise MegjaxError(f"Expected 2 folds or more and C above 0, not {n_folds} and {C}.")
-    if has_overlap(table):
-        raise MegjaxError("These trials are overlapping windows, which would leak between folds.")
-    n_classes = table.groupby("subject")["label"].nunique()
-    if n_classes.min() < 2 or (score == "roc_auc" and n_classes.max() > 2):
-        wanted = "two classes" if score == "roc_auc" else "two classes or more"
-        raise MegjaxError(f"Every subject needs {wanted}, but they have {n_classes.to_dict()}.")
-    table = table.assign(fold=fold_numbers(table, n_folds, "trial", seed))
+    table = sliding_folds(store, trials, n_folds, by, score, seed)
     subjects, scores, rates = [], [], []
-    with progress_bar("Decoding each time", len(n_classes)) as advance:
+    with progress_bar("Decoding each time", table["subject"].nunique()) as advance:
         for subject, own in table.groupby("subject", sort=False):
             labels = pd.factorize(own["label"])[0]
             x = store.read(own.index.to_numpy())
@@ -107,6 +103,34 @@ def sliding_decoder(
             advance()
     chance = 0.5 if score == "roc_auc" else float(np.mean(rates))
     return SlidingScores(subjects, store.times, np.array(scores), score, chance)
+
+
+def sliding_folds(
+    store: Store, trials: Any, n_folds: int, by: str, score: str = "accuracy", seed: int = 0
+) -> pd.DataFrame:
+    """The chosen trials, checked, with the `fold` that tests each."""
+    check_choice("score", score, ("accuracy", "roc_auc"))
+    check_choice("value of by", by, ("trial", "recording"))
+    table = store.trials if trials is None else store.trials.iloc[np.asarray(trials)]
+    if n_folds < 2:
+        raise MegjaxError(f"Expected 2 folds or more, not {n_folds}.")
+    if by == "trial" and has_overlap(table):
+        raise MegjaxError("These trials are overlapping windows, which would leak between folds.")
+    n_classes = table.groupby("subject")["label"].nunique()
+    if n_classes.min() < 2 or (score == "roc_auc" and n_classes.max() > 2):
+        wanted = "two classes" if score == "roc_auc" else "two classes or more"
+        raise MegjaxError(f"Every subject needs {wanted}, but they have {n_classes.to_dict()}.")
+    table = table.assign(fold=fold_numbers(table, n_folds, by, seed))
+    spread = table.groupby(["subject", "label"])["fold"].nunique()
+    if spread.min() < (n_folds if score == "roc_auc" else 2):
+        subject, label = spread.idxmin()
+        raise MegjaxError(
+            f"Subject {subject!r} has class {listing([label])} in only {spread.min()} of the "
+            f"{n_folds} folds, which is too few to train and to score it."
+        )
+    is_first = (table["fold"] == 0).to_numpy()
+    warn_of_confounds(table, {"train": np.flatnonzero(~is_first), "test": np.flatnonzero(is_first)})
+    return table
 
 
 def cross_validate(

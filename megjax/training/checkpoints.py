@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+from jax.experimental.multihost_utils import sync_global_devices
 
 from megjax.errors import MegjaxError, warn
-from megjax.files import to_json
+from megjax.files import next_free, to_json
 
 Snapshot = tuple[dict[str, Any], dict[str, Any]]
 """A tree of arrays, and notes that JSON can hold."""
@@ -54,7 +55,7 @@ class Checkpoints:
             return self._restore(max(self._manager.all_steps()))
 
     def latest_intact(self) -> Snapshot | None:
-        """The newest snapshot that is whole. Damaged newer ones are deleted."""
+        """The newest snapshot that is whole. Newer ones are set aside."""
         with self._explaining("read"):
             steps = sorted(self._manager.all_steps(), reverse=True)
         for step in steps:
@@ -62,12 +63,23 @@ class Checkpoints:
                 with self._explaining("read"):
                     return self._restore(step)
             except MegjaxError:
-                warn(
-                    f"The checkpoint {self._folder / str(step)} is damaged, so training repeats "
-                    "the steps that led to it. The result will be the same."
-                )
-                self._manager.delete(step)
+                self._set_aside(step)
         return None
+
+    def _set_aside(self, step: int) -> None:
+        """It is not deleted, since the fault may be a passing one of the file system."""
+        folder = self._folder / str(step)
+        aside = next_free(self._folder.with_name(f"{self._folder.name}-unread-{step}"))
+        warn(
+            f"The checkpoint {folder} is damaged, so training repeats the steps that led to it. "
+            f"The result will be the same. It is kept as {aside.name} until the run ends."
+        )
+        with self._explaining("write"):
+            sync_global_devices("read")
+            if jax.process_index() == 0:
+                folder.rename(aside)
+            sync_global_devices("moved")
+            self._manager.reload()
 
     def close(self) -> None:
         if "_manager" in vars(self):

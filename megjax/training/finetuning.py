@@ -20,7 +20,7 @@ from megjax.models.calling import uses_subject
 from megjax.models.decoder import UNSEEN
 from megjax.models.registry import build_model
 from megjax.settings import override
-from megjax.training.config import Config
+from megjax.training.config import Config, TrainSettings
 from megjax.training.plan import Outline, Plan
 from megjax.training.run import Run, load_run
 from megjax.training.trainer import Job, train_jobs
@@ -90,7 +90,12 @@ def finetune(
     notes = {
         "own_model": parent.header["own_model"],
         "warnings": warned,
-        "finetuned": {"from": str(parent.path), "weights": weights, "embedding": embedding},
+        "finetuned": {
+            "from": str(parent.path),
+            "first_run": files.digest([parent.header["config"], parent.history.to_numpy()]),
+            "weights": weights,
+            "embedding": embedding,
+        },
     }
     planner = partial(plan_tuning, parent, weights, embedding)
     train_jobs([Job(path, store, Outline(config, source, sets, model), planner, notes)])
@@ -142,6 +147,14 @@ def restrict(split: Split, rows: np.ndarray) -> Split:
     return {name: part for name, part in parts.items() if len(part) or name == "train"}
 
 
+def outline_tuning(parent: Outline, settings: TrainSettings, split: Split) -> Outline:
+    """The outline of tuning a run that is itself only outlined."""
+    config, source = parent.config.model_copy(update={"train": settings}), parent.source
+    sfreq = source.layout.sfreq / config.scale.decimate
+    model = build_model(config.model, len(parent.classes), 1, sfreq)
+    return Outline(config, source, check_split(source.trials, split), model)
+
+
 def plan_tuning(
     parent: Run, weights: str, embedding: str, outline: Outline, scaler: Scaler | None
 ) -> Plan:
@@ -165,8 +178,15 @@ def plan_tuning(
     frozen = [name for name in params if name != "embedding"] if weights == "embedding" else []
     if config.model.get("encoder") == "frozen" and weights == "all":
         frozen = ["encoder"]
-    keeps_statistics = weights == "embedding"
-    return Plan(config, outline.source, outline.split, predictor, tuple(frozen), keeps_statistics)
+    return Plan(
+        config,
+        outline.source,
+        outline.split,
+        predictor,
+        tuple(frozen),
+        keeps_statistics=weights == "embedding",
+        inherited=tuple(parent.header["store"]["trained_digests"]),
+    )
 
 
 def _subject_scaler(parent: Run, index: int, source: TrialSource, rows: np.ndarray) -> Scaler:

@@ -10,14 +10,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from megjax.data.classes import sorted_labels
+from megjax.data.classes import Label, sorted_labels
 from megjax.data.scaling import Scaler, fit_scaler
 from megjax.data.splits import Split, check_split, make_split
 from megjax.data.store import Store, TrialSource
-from megjax.errors import MegjaxError, check_choice, listing, warn
+from megjax.errors import MegjaxError, check_choice, warn
 from megjax.models.calling import initialize, output_shape, uses_subject
 from megjax.models.registry import build_model, resolve_fields
+from megjax.models.static import as_static, describe_fields
 from megjax.training.config import Config
+from megjax.training.confounds import warn_of_confounds, warn_of_one_class
 from megjax.training.feed import Examples
 from megjax.training.predictor import Predictor
 from megjax.training.run import load_run
@@ -40,6 +42,10 @@ class Outline:
         return self.source.trials.iloc[self.split["train"]]
 
     @property
+    def classes(self) -> list[Label]:
+        return sorted_labels(self.training["label"].tolist())
+
+    @property
     def subjects(self) -> list[str]:
         return list(self.training["subject"].unique())
 
@@ -54,6 +60,8 @@ class Plan:
     start: Predictor
     frozen: tuple[str, ...] = ()
     keeps_statistics: bool = False
+    # The digests of the recordings that the initial weights were trained on.
+    inherited: tuple[str, ...] = ()
 
     def training_examples(self) -> Examples:
         examples = self.start.examples(self.source, self.split["train"])
@@ -85,7 +93,12 @@ def outline(
     # A held-out subject has no scaler of its own, so then all subjects share one.
     per_subject = not unseen if config.scale.per_subject is None else config.scale.per_subject
     scale = config.scale.model_copy(update={"per_subject": per_subject})
-    fields = {"name": type(model).__qualname__} if model else resolve_fields(config.model)
+    fields: dict[str, Any]
+    if model is None:
+        fields = resolve_fields(config.model)
+    else:
+        model = as_static(model)
+        fields = {"name": type(model).__qualname__, "fields": describe_fields(model)}
     config = config.model_copy(update={"scale": scale, "model": fields})
     model = model or build_model(
         fields,
@@ -105,17 +118,10 @@ def outline(
             "Held-out subjects have no training trials, so they are decoded with the mean "
             "embedding and the pooled scaler."
         )
-    one_label = training.groupby("subject")["label"].nunique() == 1
-    if one_label.all() and not unseen:
-        warn(
-            "The label never varies within a subject, so the model can decode the subject in its "
-            'place. Score it on other subjects, with split.by = "subject".'
-        )
-    elif one_label.any() and not one_label.all():
-        warn(
-            f"The label never varies within subject {listing(one_label.index[one_label])}, so the "
-            "model can decode the subject in its place."
-        )
+    warn_of_confounds(trials, split)
+    # A fold that is given may well test one class, since its scores are pooled with the others'.
+    whole = [name for name in split if name == "validation" or sets is None]
+    warn_of_one_class(trials, {name: split[name] for name in whole})
     return Outline(config, source, split, model)
 
 
@@ -140,7 +146,7 @@ def make_plan(outline: Outline, scaler: Scaler | None = None) -> Plan:
         variables={},
         scaler=scaler,
         layout=source.layout,
-        classes=sorted_labels(outline.training["label"].tolist()),
+        classes=outline.classes,
         subjects=outline.subjects,
         batch_size=config.train.batch_size,
     )

@@ -21,6 +21,8 @@ from megjax.data.store import Store, TrialSource, is_store, open_store
 from megjax.errors import MegjaxError, warn
 from megjax.files import PathLike
 from megjax.models.registry import build_model
+from megjax.models.static import as_static, describe_fields
+from megjax.settings import differences
 from megjax.summaries import as_html, run_text
 from megjax.training.checkpoints import Checkpoints
 from megjax.training.config import Config
@@ -183,8 +185,11 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
     if model is None:
         sizes = len(header["classes"]), len(header["subjects"])
         model = build_model(config.model, *sizes, layout.sfreq / config.scale.decimate)
+    elif header["own_model"]:
+        for change in differences(config.model["fields"], describe_fields(model)):
+            warn(f"This is not the module that {path} was trained with: {change}.")
     return Run(
-        model=model,
+        model=as_static(model),
         variables=variables,
         scaler=read_scaler(folder, config, layout),
         layout=layout,

@@ -40,6 +40,8 @@ class Job:
     outline: Outline
     planner: Callable[[Outline, Scaler | None], Plan]
     notes: dict[str, Any]
+    # Whether the best epoch before a NaN loss will do, so that other runs are not held up.
+    may_diverge: bool = False
 
 
 def train(
@@ -95,11 +97,18 @@ def train_jobs(
             if fit.schedule.history:
                 finish_run(path, fit.plan, fit.result(), asdict(fit.schedule), mesh)
     for path, fit in fits.items():
-        if fit.schedule.diverged:
-            kept = f" The best epoch before it is saved in {path}." if fit.schedule.history else ""
-            if not kept and devices.is_primary():
-                files.remove(path)
-            raise MegjaxError(f"{fit.divergence()}{kept}")
+        if fit.schedule.diverged and not fit.schedule.history and devices.is_primary():
+            files.remove(path)
+    for job in jobs:
+        if job.path in fits:
+            _check_converged(job, fits[job.path])
+
+
+def _check_converged(job: Job, fit: Fit) -> None:
+    if fit.schedule.diverged and not fit.schedule.history:
+        raise MegjaxError(f"{job.path}: {fit.divergence()}")
+    if fit.schedule.diverged and not job.may_diverge:
+        raise MegjaxError(f"{fit.divergence()} The best epoch before it is saved in {job.path}.")
 
 
 def _train(plans: dict[Path, Plan], mesh: Mesh, stop: threading.Event | None) -> dict[Path, Fit]:
@@ -127,7 +136,7 @@ def _open_run(job: Job, mesh: Mesh) -> Plan | None:
         mesh, job.path.exists(), runs.is_finished(job.path)
     )
     if exists:
-        _check_same_run(job.path, job.store, job.outline)
+        _check_same_run(job)
         scaler = runs.read_scaler(job.path, job.outline.config, job.outline.source.layout)
         return None if is_finished else job.planner(job.outline, scaler)
     with recorded_warnings() as warned:
@@ -138,10 +147,13 @@ def _open_run(job: Job, mesh: Mesh) -> Plan | None:
     return plan
 
 
-def _check_same_run(path: Path, store: Store, outlined: Outline) -> None:
+def _check_same_run(job: Job) -> None:
+    path, store, outlined = job.path, job.store, job.outline
     header = runs.read_header(path)
     changes = differences(header["config"], outlined.config.tables())
-    changes = [change for change in changes if change.split()[0] not in FREE_ON_RESUME]
+    changes += differences(header.get("finetuned"), job.notes.get("finetuned"), "finetuned")
+    free = (*FREE_ON_RESUME, "finetuned.from")  # The first run may have moved.
+    changes = [change for change in changes if change.split()[0] not in free]
     origin = header["store"]
     if store.fingerprint() != origin["fingerprint"]:
         changes = [

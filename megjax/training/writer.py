@@ -19,7 +19,7 @@ from megjax.training import devices
 from megjax.training.checkpoints import Checkpoints
 from megjax.training.plan import Plan
 from megjax.training.predictor import Predictor
-from megjax.training.run import FORMAT_VERSION
+from megjax.training.run import FORMAT_VERSION, read_header
 from megjax.training.scoring import Scored, score_split
 
 _PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "mne", "numpy", "scipy")
@@ -38,7 +38,7 @@ def create_run(path: Path, plan: Plan, store: Store, notes: dict[str, Any]) -> N
             "relative_path": _relative(store.path, path),
             "n_trials": len(store),
             "fingerprint": store.fingerprint(),
-            "trained_digests": store.digests(plan.split["train"]),
+            "trained_digests": sorted({*store.digests(plan.split["train"]), *plan.inherited}),
         },
         "versions": {
             "megjax": megjax.__version__,
@@ -73,8 +73,11 @@ def finish_run(
         files.write_csv(path / "history.csv", pd.DataFrame(notes["history"]))
         if scored and trained.is_classifier:
             _write_outputs(path, trained, scored)
+        if notes["diverged"]:
+            files.write_json(path / "run.json", read_header(path) | {"diverged": True})
         files.write_json(path / "metrics.json", {k: part.metrics() for k, part in scored.items()})
-        files.remove(path / "checkpoints")
+        for folder in path.glob("checkpoints*"):
+            files.remove(folder)
     devices.wait_for_all(mesh)
 
 

@@ -18,7 +18,7 @@ from megjax.interpret.pooling import pool
 def test_the_planted_time_place_and_frequency_are_found(tmp_path, responders):
     store = megjax.simulate(
         tmp_path / "store",
-        n_subjects=5,
+        n_subjects=6,
         n_classes=2,
         n_trials=100,
         strength=2,
@@ -157,7 +157,7 @@ def test_the_swap_matrix_is_a_loop_over_embeddings(run, store):
 
 
 def test_a_first_layer_kernels_spectrum_is_its_frequency_response(run):
-    result = interpret.kernel_spectra(run, [[(2, 5)]], n_trials=400)
+    result = interpret.kernel_spectra(run, [[(2, 5)]], n_trials=3000)
     _, response = scipy.signal.freqz(
         run.variables["params"]["conv_0"]["kernel"][:, 2, 5], worN=result.frequencies, fs=100
     )
@@ -194,3 +194,34 @@ def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store, n
             run.variables["params"]["filters"]["kernel"][:, 0, 1], worN=result.frequencies, fs=100
         )
         np.testing.assert_allclose(result.responses[1], np.abs(response), atol=1e-6)
+
+
+def test_bands_keep_their_names_and_may_be_open(run):
+    bands = {"low": (None, 10), "high": (30, None)}
+    table = importance(run, "frequency", bands=bands, n_permutations=1).to_frame()
+    assert table[["name", "start", "stop"]].to_numpy().tolist() == [
+        ["low", 0, 9.375],
+        ["high", 31.25, 50],
+    ]
+
+
+def test_a_function_is_analysed_as_it_is_now():
+    x = np.random.default_rng(0).standard_normal((40, 3, 4))
+
+    def model(x):
+        return x[:, channel, :2]
+
+    for channel in (0, 2):
+        y = model(x).argmax(axis=1)
+        result = interpret.permutation_importance(model, None, x, y, over="sensors")
+        assert result.values.argmax() == channel
+
+
+def test_subjects_of_one_class_get_no_p_value():
+    x, subject = np.random.default_rng(0).standard_normal((40, 3, 4)), np.arange(40) % 4
+    with pytest.warns(megjax.MegjaxWarning, match="no p-values"):
+        result = interpret.permutation_importance(
+            lambda x: x[:, :2, 0], None, x, subject % 2, subject=subject, shuffle="within"
+        )
+    assert "p" not in pool([result, result]).to_frame()
+    assert len(result.warnings) == 1

@@ -45,3 +45,16 @@ def test_a_shifted_test_set_lies_further_away(tmp_path):
     assert distances.loc["far", "pca_centroid"] > 5 * distances.loc["near", "pca_centroid"]
     assert distances.loc["far", "tsne_centroid"] > distances.loc["near", "tsne_centroid"]
     assert result.plot().axes
+
+
+def test_folds_by_recording_do_not_decode_the_recording(tmp_path):
+    rng = np.random.default_rng(0)
+    offsets = 1e-5 * rng.standard_normal((24, 1, 6, 1))
+    recordings = [make_epochs(i, n_trials=8, size=0)[["left", "right"][i % 2]] for i in range(24)]
+    for epochs, offset in zip(recordings, offsets, strict=True):
+        epochs.crop(0, 0.03).get_data(copy=False)[:] += offset
+    store = megjax.prepare({"01": recordings}, tmp_path / "store")
+    with pytest.warns(megjax.MegjaxWarning, match="never varies within a recording"):
+        leaky = sliding_decoder(store, n_folds=4)
+    honest = sliding_decoder(store, n_folds=4, by="recording")
+    assert honest.scores.mean() < leaky.scores.mean() - 0.1

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from sklearn.model_selection import GroupKFold, RepeatedStratifiedKFold
 
 import megjax
-from helpers import assert_same_trees
+from helpers import assert_same_trees, make_epochs
 from megjax import MegjaxError
 from megjax.data.splits import SplitSettings
-from megjax.studies.config import StudySettings
+from megjax.studies.config import StudySettings, load_study_config
 from megjax.studies.folds import make_folds
 
 pytestmark = pytest.mark.filterwarnings("ignore:Held-out subjects")
@@ -150,6 +150,10 @@ def test_repeated_folds_add_no_trials(tmp_path, store):
         ({"study.fold": 3}, "Did you mean 'study.folds'"),
         ({"split.test": 0.2}, "makes its own test sets"),
         ({"study.models": {"../up": {}}}, "names a folder"),
+        ({"train.seed": 3}, r"study.seeds = \[3\]"),
+        ({"study.protocol": "split", "study.by": "subject"}, "has no folds"),
+        ({"study.protocol": "split", "split.validation": 0}, "no trials out"),
+        ({"study.protocol": "loso", "study.folds": 31, "study.analyses": ["sliding"]}, "sliding"),
     ],
 )
 def test_faults_show_before_any_training(tmp_path, store, overrides, message):
@@ -172,3 +176,44 @@ def test_compare_pairs_subjects_and_refuses_other_trials(tmp_path, store, run):
     )
     with pytest.raises(MegjaxError, match="scored on different trials"):
         megjax.compare([run, other])
+
+
+def test_models_configs_bring_their_split_and_their_names(tmp_path):
+    paths = [tmp_path / f"{name}.toml" for name in "abc"]
+    for path, unit in zip(paths, ["subject", "subject", "recording"], strict=True):
+        path.write_text(f'extends = "linear"\n[split]\nby = "{unit}"')
+    config = load_study_config(paths[:2], {"study.models.b.train.epochs": 7})
+    assert (config.split.by, config.study.by) == ("subject", "subject")
+    assert [(name, one.config.train.epochs == 7) for name, one in config.variants.items()] == [
+        ("a", False),
+        ("b", True),
+    ]
+    with pytest.raises(MegjaxError, match="different `split` tables"):
+        load_study_config(paths, None)
+
+
+def test_a_diverged_model_is_marked_and_a_hopeless_one_can_be_mended(tmp_path, store):
+    def study(rate):
+        train = {"optimizer": "sgd", "l2": 1.0, "learning_rate": rate}
+        models = {"calm": {"config": "linear"}, "wild": {"config": "linear", "train": train}}
+        config = {"study": {"protocol": "split", "models": models}}
+        overrides = {"study.models.calm.train.epochs": 1}
+        return megjax.study(store, config, tmp_path / "study", overrides, resume=True)
+
+    with pytest.raises(MegjaxError, match=r"wild.*NaN or infinite in epoch 1\."):
+        study(1e30)
+    with pytest.warns(megjax.MegjaxWarning, match="NaN in 1 of wild's 1 runs"):
+        assert study(30.0).summary["diverged_runs"].tolist() == [0, 1]
+    with pytest.raises(MegjaxError, match="learning_rate was 30.0"):
+        study(0.1)
+
+
+def test_a_subject_who_lacks_a_class_is_tuned_on_the_groups_classes(tmp_path):
+    epochs = make_epochs(event_id={"a": 1, "b": 2, "c": 3})
+    store = megjax.prepare(
+        {"01": epochs, "02": make_epochs(1, epochs.event_id)["a", "c"]}, tmp_path / "store"
+    )
+    models = {"group": {"config": "linear"}, "tuned": {"finetune": "group"}}
+    config = {"study": {"protocol": "split", "models": models}, "train": {"epochs": 1}}
+    study = megjax.study(store, config, tmp_path / "study")
+    assert megjax.load_run(study.runs["path"].iloc[-1]).classes == ["a", "b", "c"]

@@ -92,7 +92,7 @@ def test_a_damaged_last_checkpoint_falls_back_on_the_one_before(
     largest.write_bytes(
         content.replace(b"0.001", b"0.002") if part == "notes" else content[: len(content) // 2]
     )
-    with pytest.warns(MegjaxWarning, match="checkpoint .*7 is damaged"):
+    with pytest.warns(MegjaxWarning, match="checkpoint .*7 is damaged.*kept as"):
         assert_same_run(resume(store, tmp_path / "run"), unbroken)
 
 

@@ -1,0 +1,58 @@
+"""A user's model as the key of compiled programs, and as a record in a run."""
+
+import dataclasses
+from functools import partial
+from typing import Any, TypeVar
+
+import flax.linen as nn
+from flax.core import FrozenDict
+
+from megjax.errors import MegjaxError
+
+AnyModel = TypeVar("AnyModel")
+
+
+def as_static(model: AnyModel) -> AnyModel:
+    """The model in a form that `jit` can hash, and that equals only models that act alike."""
+    if not isinstance(model, nn.Module):
+        # A function's globals and closure may have changed since it was last compiled.
+        return partial(model)  # type: ignore[arg-type,return-value]
+    frozen = _frozen(model)
+    try:
+        hash(frozen)
+    except TypeError as error:
+        raise MegjaxError(
+            f"{type(model).__name__} has a field that cannot be hashed, such as an array. Make it "
+            "a tuple, or a parameter."
+        ) from error
+    return frozen
+
+
+def describe_fields(model: nn.Module) -> dict[str, str]:
+    """Each field as text that is the same in every process."""
+    return {name: _text(value) for name, value in _fields(model).items()}
+
+
+def _fields(model: nn.Module) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(model) if field.init]
+    return {name: getattr(model, name) for name in names if name not in ("name", "parent")}
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, nn.Module):
+        return value.clone(**{name: _frozen(item) for name, item in _fields(value).items()})
+    if type(value) in (list, tuple):
+        return tuple(map(_frozen, value))
+    if isinstance(value, dict):
+        return FrozenDict({name: _frozen(item) for name, item in value.items()})
+    return value
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, nn.Module):
+        return f"{type(value).__name__}{describe_fields(value)}"
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_text, value))})"
+    if value is None or isinstance(value, str | int | float):
+        return str(value)
+    return str(getattr(value, "__name__", type(value).__name__))

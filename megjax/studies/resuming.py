@@ -1,0 +1,43 @@
+"""Which changes a stopped study can go on with."""
+
+from pathlib import Path
+from typing import Any
+
+from megjax.errors import MegjaxError
+from megjax.settings import differences
+from megjax.studies.results import read_study_header
+from megjax.training.trainer import FREE_ON_RESUME
+
+_FREE = ("study.vectorize", "study.analyses", *FREE_ON_RESUME)
+
+
+def check_same_study(path: Path, header: dict[str, Any]) -> None:
+    """Refuse any change that would mix runs of different settings."""
+    saved = read_study_header(path)
+    fixed = _fixed_models(path, saved["config"]["study"]["models"])
+    changes = differences(*(_with_models(one["config"], fixed) for one in (saved, header)))
+    changes = [change for change in changes if not change.split()[0].endswith(_FREE)]
+    if saved["store"]["fingerprint"] != header["store"]["fingerprint"]:
+        changes = [f"the store holds other data than {saved['store']['path']} did"]
+    if not changes and saved["folds"] != header["folds"]:
+        changes = ["the folds hold other trials"]
+    if changes:
+        raise MegjaxError(
+            f"Cannot resume {path}: {'; '.join(changes)}. Undo that, or use a new folder."
+        )
+
+
+def _fixed_models(path: Path, models: dict[str, Any]) -> set[str]:
+    """The models that have runs or results, and those that they started from."""
+    if (path / "summary.csv").exists():
+        return set(models)
+    fixed = {name for name in models if any((path / "runs" / name).glob("*/*/run.json"))}
+    for name in reversed(models):
+        if name in fixed:
+            fixed |= {models[name].get(key) for key in ("finetune", "encoder_from")} - {None}
+    return fixed
+
+
+def _with_models(config: dict[str, Any], names: set[str]) -> dict[str, Any]:
+    models = {name: table for name, table in config["study"]["models"].items() if name in names}
+    return config | {"study": config["study"] | {"models": models}}
