@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 _NARROW = 32
+_FEW_TAPS = 8
 
 
 def convolve(
@@ -25,8 +26,32 @@ def convolve_each(x: Array, kernel: Array, padding: tuple[int, int]) -> Array:
     """A depthwise convolution over time, with a kernel of (taps, 1, features).
 
     A grouped convolution is several times slower on a CPU than a full one with a diagonal kernel.
+    With few taps, a sum of shifted copies is faster still.
     """
+    if len(kernel) <= _FEW_TAPS:
+        return _sum_shifted(jnp.pad(x, [(0, 0), padding, (0, 0)]), kernel)
     return convolve(x, kernel * jnp.eye(x.shape[-1], dtype=x.dtype)[None], padding=padding)
+
+
+@jax.custom_vjp
+def _sum_shifted(x: Array, kernel: Array) -> Array:
+    # The barriers keep XLA from computing the input, and this, again for every use.
+    x, length = jax.lax.optimization_barrier(x), x.shape[1] - len(kernel) + 1
+    total = sum(x[:, i : i + length] * kernel[i][None] for i in range(len(kernel)))
+    return jax.lax.optimization_barrier(total)
+
+
+def _sum_shifted_backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+    """Autodiff would keep a padded copy for each tap."""
+    x, kernel = saved
+    reach = len(kernel) - 1
+    to_x = _sum_shifted(jnp.pad(gradient, [(0, 0), (reach, reach), (0, 0)]), kernel[::-1])
+    length = gradient.shape[1]
+    to_kernel = [(x[:, i : i + length] * gradient).sum(axis=(0, 1)) for i in range(len(kernel))]
+    return to_x, jnp.stack(to_kernel)[:, None]
+
+
+_sum_shifted.defvjp(lambda *inputs: (_sum_shifted(*inputs), inputs), _sum_shifted_backward)
 
 
 def _channels_last(

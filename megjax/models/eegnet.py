@@ -20,6 +20,7 @@ from megjax.models.layers import (
     dropout,
     flatten,
     mean_pool,
+    mix_sensors,
 )
 
 _POOLS = 4, 8
@@ -98,7 +99,7 @@ class EEGNet(Decoder):
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
         spatial = _kernel((x.shape[1], self.filters * self.depth), "spatial")
-        return self.temporal((spatial.T @ x).swapaxes(1, 2), spatial.sum(axis=0), x, train)
+        return self.temporal(mix_sensors(x, spatial), spatial.sum(axis=0), x, train)
 
     @nn.compact
     def temporal(

@@ -90,10 +90,19 @@ def batch_norm(train: bool, name: str, epsilon: float = 1e-5) -> nn.BatchNorm:
     return nn.BatchNorm(use_running_average=not train, momentum=0.9, epsilon=epsilon, name=name)
 
 
+def mix_sensors(x: Array, kernel: Array) -> Array:
+    """From (trials, channels, times) to (trials, times, components)."""
+    # The barrier makes the product and its gradient share one transposed copy.
+    samples = jax.lax.optimization_barrier(x.swapaxes(1, 2).reshape(-1, x.shape[1]))
+    return (samples @ kernel).reshape(len(x), x.shape[2], -1)
+
+
 def max_pool(x: Array, *sizes: int) -> Array:
     """Pool the axes after the first without overlap, as a reshape and not a window."""
     for axis, size in enumerate(sizes, 1):
-        if size > 1:
+        if size == 2:
+            x = jnp.maximum(*jnp.unstack(_runs(x, axis, size), axis=axis + 1))
+        elif size > 1:
             x = _runs(x, axis, size).max(axis + 1)
     return x
 

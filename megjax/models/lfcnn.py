@@ -1,5 +1,7 @@
 """LF-CNN and VAR-CNN, after Zubarev et al. as mneflow has them."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -22,6 +24,7 @@ class VARCNN(SpatialDecoder):
     kernel: Size = 7
     pool: Size = 2
     dropout: Rate = 0.0
+    cpu_slice: ClassVar[int] = 420_000
 
     @property
     def min_times(self) -> int:

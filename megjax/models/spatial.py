@@ -5,7 +5,7 @@ from typing import Any
 import flax.linen as nn
 
 from megjax.models.decoder import Decoder, Factors, Features, Level, Logits, Trials, Variables
-from megjax.models.layers import Size, Weights
+from megjax.models.layers import Size, Weights, mix_sensors
 
 
 class SpatialDecoder(Decoder):
@@ -16,9 +16,7 @@ class SpatialDecoder(Decoder):
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
         spatial = Weights((x.shape[1], self.components), name="spatial")()
-        # Mixing first and transposing after moves a tenth of the data.
-        mixed = (spatial["kernel"].T @ x).swapaxes(1, 2) + spatial["bias"][None, None]
-        return self.temporal(mixed, train)
+        return self.temporal(mix_sensors(x, spatial["kernel"]) + spatial["bias"][None, None], train)
 
     def temporal(self, x: Features, train: bool = False) -> Logits:
         raise NotImplementedError

@@ -2,9 +2,8 @@
 
 import math
 import threading
-from collections import defaultdict
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from queue import Empty, SimpleQueue
+from collections import defaultdict, deque
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -47,27 +46,31 @@ def _bundles(jobs: list[Job], lanes: int) -> list[list[Job]]:
 
 def _spread(bundles: list[list[Job]], advance: Any) -> None:
     """Each device takes the next bundle when it is free."""
-    waiting: SimpleQueue[list[Job]] = SimpleQueue()
-    for bundle in bundles:
-        waiting.put(bundle)
-    stop = threading.Event()
+    waiting, stop = deque(bundles), threading.Event()
 
     def work(device: Any) -> None:
-        while not stop.is_set():
-            try:
-                bundle = waiting.get_nowait()
-            except Empty:
-                return
-            train_jobs(bundle, devices.make_mesh([device]), stop)
-            advance(len(bundle))
-
-    if jax.local_device_count() == 1:
-        return work(jax.local_devices()[0])
-    with ThreadPoolExecutor(jax.local_device_count()) as pool:
         try:
-            workers = [pool.submit(work, device) for device in jax.local_devices()]
-            done, _ = wait(workers, return_when=FIRST_EXCEPTION)
+            while True:
+                try:
+                    bundle = waiting.popleft()
+                except IndexError:
+                    return
+                train_jobs(bundle, devices.make_mesh([device]), stop)
+                advance(len(bundle))
+        finally:
+            waiting.clear()  # After a fault, no other run starts.
+
+    # Slices leave cores idle and take little memory, so a lone CPU device runs two such jobs.
+    workers = jax.local_devices()
+    is_sliced = all(getattr(bundle[0].outline.model, "cpu_slice", None) for bundle in bundles)
+    if jax.default_backend() == "cpu" and len(workers) == 1 and is_sliced:
+        workers = workers * 2
+    # This thread works too, since only it can hear a signal.
+    with ThreadPoolExecutor(len(workers)) as pool:
+        others = [pool.submit(work, device) for device in workers[1:]]
+        try:
+            work(workers[0])
+            for future in others:
+                future.result()
         finally:
             stop.set()
-    for future in done:
-        future.result()

@@ -24,7 +24,7 @@ _orbax = threading.RLock()
 
 
 class Checkpoints:
-    """A folder with the last two snapshots. Saving goes on in the background until `close`."""
+    """A folder with the last two snapshots."""
 
     def __init__(self, folder: Path, read_only: bool = False) -> None:
         self._folder, self._read_only = folder, read_only
@@ -39,7 +39,8 @@ class Checkpoints:
         )
         return ocp.CheckpointManager(self._folder, options=options)
 
-    def save(self, step: int, snapshot: Snapshot) -> None:
+    def save(self, step: int, snapshot: Snapshot, in_background: bool = False) -> None:
+        """Saving in the background goes on until `close`, and is only for a lone thread."""
         arrays, notes = snapshot
         items = ocp.args.Composite(
             arrays=ocp.args.StandardSave(arrays),
@@ -47,7 +48,7 @@ class Checkpoints:
         )
         with self._explaining("write"):
             self._manager.save(step, args=items)
-            if threading.current_thread() is not threading.main_thread():
+            if not in_background:
                 self._manager.wait_until_finished()
 
     def latest(self) -> Snapshot:

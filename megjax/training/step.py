@@ -114,10 +114,8 @@ def _gradients(
 
     def objective(trainable: dict[str, Any]) -> tuple[Array, Any]:
         params, x = cast((variables["params"] | trainable, batch.x), recipe.precision)
-        # A slice of padding alone has no statistics, so it uses all its rows and is discarded.
-        rows = is_real | ~is_real.any()
         output, updates = infer_in_training(
-            recipe.model, variables | {"params": params}, x, batch.subject, key, rows, n_earlier
+            recipe.model, variables | {"params": params}, x, batch.subject, key, is_real, n_earlier
         )
         losses, hits = losses_and_hits(output, batch)
         totals = jnp.stack([batch.weight * losses, batch.weight * hits, batch.weight]).sum(axis=1)
@@ -125,16 +123,14 @@ def _gradients(
         return loss / total_weight, (updates, totals)
 
     gradients, (updates, totals) = jax.grad(objective, has_aux=True)(recipe.trainable(variables))
-    previous = {name: variables[name] for name in updates}
-    statistics = optax.tree.where(is_real.any() & (not recipe.keeps_statistics), updates, previous)
-    return gradients, variables | statistics, totals
+    return gradients, variables if recipe.keeps_statistics else variables | updates, totals
 
 
 def _step(recipe: Recipe, state: State, batch: Batch) -> State:
     # Step 0 of this stream would repeat the key that initialised the weights.
     step_key = jax.random.fold_in(jax.random.key(state.seed), state.step + 1)
 
-    def add_slice(carry: Any, index: Any) -> tuple[Any, None]:
+    def add_slice(carry: Any, index: Any) -> Any:
         summed, variables, totals = carry
         part = jax.tree.map(lambda leaf: leaf[index], batch)
         key = jax.random.fold_in(step_key, index)
@@ -142,13 +138,15 @@ def _step(recipe: Recipe, state: State, batch: Batch) -> State:
         gradients, variables, added = _gradients(
             recipe, variables, part, key, batch.weight.sum(), n_earlier
         )
-        return (optax.tree.add(summed, gradients), variables, totals + added), None
+        return optax.tree.add(summed, gradients), variables, totals + added
 
     carry = optax.tree.zeros_like(recipe.trainable(state.variables)), state.variables, state.totals
     if len(batch.x) == 1:
-        carry, _ = add_slice(carry, 0)
+        carry = add_slice(carry, 0)
     else:
-        carry, _ = jax.lax.scan(add_slice, carry, jnp.arange(len(batch.x)))
+        # An epoch's last batch may end in slices of padding alone.
+        n_slices = (batch.weight > 0).any(axis=1).sum()
+        carry = jax.lax.fori_loop(0, n_slices, lambda i, carry: add_slice(carry, i), carry)
     gradients, variables, totals = carry
 
     updates, optimizer = recipe.transform.update(gradients, state.optimizer)

@@ -122,7 +122,7 @@ def _train(plans: dict[Path, Plan], mesh: Mesh, stop: threading.Event | None) ->
         def save() -> None:
             for path, fit in fits.items():
                 if fit.check_finite():
-                    checkpoints[path].save(fit.step, fit.snapshot())
+                    checkpoints[path].save(fit.step, fit.snapshot(), in_background=stop is None)
 
         seconds = min(fit.settings.checkpoint_seconds for fit in fits.values())
         with saving_between_steps(save, seconds, mesh, stop) as after_step:
