@@ -1,12 +1,10 @@
 """`prepare`: from recordings to a store."""
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 import psutil
 
@@ -23,6 +21,7 @@ from megjax.data.sources import Source, find_sources
 from megjax.data.store import Store, open_store
 from megjax.data.summary import Entry, summarize
 from megjax.data.survey import survey
+from megjax.data.workers import map_recordings
 from megjax.data.writer import Recording, StoreWriter, creating, extending
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
@@ -56,7 +55,8 @@ def prepare(
     append : bool
         Add the recordings to the store at `out`, with its settings.
     jobs : int | None
-        Recordings to work on at once. By default up to 4, as cores and memory allow.
+        Files to work on at once, each in a process. By default up to 4, as cores and memory allow,
+        where the work takes longer than starting them.
     **settings
         ``events``, ``picks``, ``tmin``, ``tmax``, ``l_freq``, ``h_freq``, ``notch``,
         ``resample``, ``baseline``, ``reject``, ``sfreq`` and the others in docs/preparing.md.
@@ -88,7 +88,7 @@ def _write(
         with (extending if append else creating)(path, work.layout) as writer:
             # Another writer may have added to the store before this one got its turn.
             earlier = open_store(path).entries if append else []
-            entries = earlier + work.run(writer, earlier, jobs or work.default_jobs())
+            entries = earlier + work.run(writer, earlier, jobs)
             check_entries(entries, settings)
             writer.commit(entries)
     return open_store(path)
@@ -166,12 +166,29 @@ class _Work:
         if is_cut or "stim" not in opened or self.table is not None:
             select_trials(source, opened, self.settings, self.table)
 
-    def default_jobs(self) -> int:
-        by_memory = psutil.virtual_memory().available // (_MEMORY_FACTOR * self._largest)
-        return int(np.clip(by_memory, 1, min(_MAX_JOBS, os.cpu_count() or 1)))
+    def run(self, writer: StoreWriter, earlier: list[Entry], jobs: int | None) -> list[Entry]:
+        """Write the recordings that are not yet written, and return the new entries in order."""
+        pending = {(source.subject, source.session): source for source in self.pending(earlier)}
+        done = {
+            names: entry
+            for names, source in pending.items()
+            if (entry := writer.find(*names)) and self._is_current(entry, source)
+        }
+        left = [source for names, source in pending.items() if names not in done]
+        stamps = {names: self._stamp(source) for names, source in pending.items()}
+        cut = partial(_cut, self.layout, self.settings, self.table)
+        with progress_bar("Preparing", len(left)) as advance:
+            for recording in map_recordings(cut, left, jobs or self._most_jobs(), jobs is None):
+                names = recording.subject, recording.session
+                recording.report["stamp"] = stamps[names]
+                done[names] = writer.add(recording)
+                del recording  # Or it would be held while the next is cut.
+                advance()
+        return [done[names] for names in pending]
 
-    def run(self, writer: StoreWriter, earlier: list[Entry], jobs: int) -> list[Entry]:
-        return _map_in_threads(partial(self._add, writer), self.pending(earlier), jobs)
+    def _most_jobs(self) -> int:
+        by_memory = psutil.virtual_memory().available // (_MEMORY_FACTOR * self._largest)
+        return int(np.clip(by_memory, 1, min(_MAX_JOBS, joblib.cpu_count())))
 
     def expect(self, source: Source) -> Entry:
         """The entry that a recording would get, as far as its events tell."""
@@ -208,28 +225,13 @@ class _Work:
     def _is_current(self, entry: Entry, source: Source) -> bool:
         return (stamp := self._stamp(source)) is not None and entry["report"].get("stamp") == stamp
 
-    def _add(self, writer: StoreWriter, source: Source) -> Entry:
-        if (done := writer.find(source.subject, source.session)) and self._is_current(done, source):
-            return done
-        with naming(source.name, "prepare"):
-            opened = source.open()
-            chosen = select_trials(source, opened, self.settings, self.table)
-            trials, notes = preprocess(opened, chosen, self.layout, self.settings)
-        report = _report(source, chosen) | notes | {"stamp": self._stamp(source)}
-        names = source.subject, source.session
-        return writer.add(Recording(*names, trials, chosen.labels, chosen.metadata(), report))
 
-
-def _map_in_threads(
-    function: Callable[[Source], Entry], sources: list[Source], jobs: int
-) -> list[Entry]:
-    """Threads suffice: MNE spends its time in NumPy and SciPy, which release the interpreter."""
-    pool, entries = ThreadPoolExecutor(jobs), []
-    try:
-        with progress_bar("Preparing", len(sources)) as advance:
-            for entry in pool.map(function, sources):
-                entries.append(entry)
-                advance()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return entries
+def _cut(
+    layout: Layout, settings: PrepareSettings, table: LabelTable | None, source: Source
+) -> Recording:
+    with naming(source.name, "prepare"):
+        opened = source.open()
+        chosen = select_trials(source, opened, settings, table)
+        trials, notes = preprocess(opened, chosen, layout, settings)
+    names, report = (source.subject, source.session), _report(source, chosen) | notes
+    return Recording(*names, trials, chosen.labels, chosen.metadata(), report)

@@ -43,7 +43,7 @@ class StoreWriter:
         self._folder, self._layout = folder, layout
 
     def add(self, recording: Recording) -> dict[str, Any]:
-        """Write a recording, and return its entry. Threads may call this at once."""
+        """Write a recording, and return its entry."""
         data = np.ascontiguousarray(recording.data, np.float32)
         entry = {
             "subject": recording.subject,

@@ -24,7 +24,7 @@ def run_python(code: str, **environment: str) -> tuple[float, float, str]:
     command = [sys.executable, "-W", "ignore", "-c", f"import time, megjax\n{code}"]
     start = time.perf_counter()
     process = psutil.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | environment)
-    with peak_memory(process) as peak:
+    with peak_memory(process, with_children=True) as peak:
         output, _ = process.communicate()
     if process.returncode:
         raise RuntimeError(f"This failed: {code}")
@@ -63,11 +63,12 @@ def importance_by_trials() -> dict[str, Any]:
 def prepare_by_recordings() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         paths = [str(path) for path in write_recordings(Path(folder), 30)]
+        options = PREPARE | {"jobs": 2}
         runs = [
-            run_python(f"megjax.prepare({paths[:n]}, {folder!r} + '/{n}.zarr', **{PREPARE})")
+            run_python(f"megjax.prepare({paths[:n]}, {folder!r} + '/{n}.zarr', **{options})")
             for n in (3, 30)
         ]
-    return {"size": "3 and 30 recordings", "figures": _costs(*runs)}
+    return {"size": "3 and 30 recordings, 2 jobs", "figures": _costs(*runs)}
 
 
 def bfloat16_error() -> dict[str, Any]:

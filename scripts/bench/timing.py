@@ -54,16 +54,19 @@ def check_same(ours: Any, theirs: Any, tolerance: float = 1e-3) -> float:
 
 
 @contextmanager
-def peak_memory(process: psutil.Process | None = None) -> Iterator[list[float]]:
+def peak_memory(
+    process: psutil.Process | None = None, with_children: bool = False
+) -> Iterator[list[float]]:
     """Yields a list whose one value becomes the highest resident memory, in MiB."""
     watched, peak, done = process or psutil.Process(), [0.0], threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.005):
+        while not done.wait(0.05 if with_children else 0.005):
             try:
-                peak[0] = max(peak[0], watched.memory_info().rss / 2**20)
+                family = [watched, *(watched.children() if with_children else ())]
+                peak[0] = max(peak[0], sum(one.memory_info().rss for one in family) / 2**20)
             except psutil.NoSuchProcess:
-                return
+                continue
 
     watcher = threading.Thread(target=watch)
     watcher.start()

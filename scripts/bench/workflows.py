@@ -135,7 +135,7 @@ def prepare(n_recordings: int = 4) -> dict[str, Any]:
             {
                 "megjax": Contender(ours),
                 "reference": Contender(theirs),
-                "megjax, one job": Contender(lambda: ours(1)),
+                "megjax, two started processes": Contender(lambda: ours(2)),
             }
         )
     return {
