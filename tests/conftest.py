@@ -4,6 +4,7 @@ from pathlib import Path
 
 # Tests spend their time compiling tiny programs, so LLVM is told not to optimise them.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side.
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis

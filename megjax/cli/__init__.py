@@ -59,8 +59,8 @@ def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     # When a disk fills, each of Orbax's pending writes complains. Our one error is enough.
     logging.getLogger("asyncio").disabled = True
-    sys.excepthook = lambda kind, error, trace: (
-        None if str(error) == "Event loop is closed" else sys.__excepthook__(kind, error, trace)
+    sys.unraisablehook = lambda fault: (
+        None if str(fault.exc_value) == "Event loop is closed" else sys.__unraisablehook__(fault)
     )
     try:
         app(prog_name="megjax")

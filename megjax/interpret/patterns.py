@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FREQUENCIES = 129
-# Directions of the latent space with less than this share of its variance are rounding.
-_NULL_VARIANCE = 1e-8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,20 +142,22 @@ class _Moments:
             one_hot.sum(0),
             np.tensordot(one_hot, s, (0, 0)),
             flat_x.sum(0),
-            flat_s.T @ flat_s,
+            np.sum(flat_s**2, axis=0),
             flat_s.T @ flat_x,
         )
         self.sums = [total + part for total, part in zip(self.sums, parts, strict=True)]
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
-        """Haufe's A = cov(x, s) cov(s)^-1, and each latent's share of variance between classes."""
+        """Haufe's cov(x, s) / std(s), and each latent's share of variance between classes.
+
+        Each latent is taken alone. Trained ones are nearly collinear, and a joint regression
+        would show the noise in which they differ.
+        """
         counts, by_class, x_sum, ss, sx = self.sums
         n = counts.sum() * by_class.shape[1]
         mean = by_class.sum(axis=(0, 1)) / n
-        covariance = ss / n - np.outer(mean, mean)
+        variance = np.maximum(ss / n - mean**2, np.finfo(float).tiny)
         cross = sx / n - np.outer(mean, x_sum / n)
-        variance = covariance.diagonal()
-        patterns = np.linalg.pinv(covariance, _NULL_VARIANCE, hermitian=True) @ cross
         effects = by_class / np.maximum(counts, 1)[:, None, None] - by_class.sum(0) / counts.sum()
         between = np.average((effects**2).mean(axis=1), axis=0, weights=counts)
-        return patterns * np.sqrt(variance)[:, None], between / variance
+        return cross / np.sqrt(variance)[:, None], between / variance

@@ -16,7 +16,7 @@ def as_static(model: AnyModel) -> AnyModel:
     """The model in a form that `jit` can hash, and that equals only models that act alike."""
     if not isinstance(model, nn.Module):
         # A function's globals and closure may have changed since it was last compiled.
-        return partial(model)  # type: ignore[arg-type,return-value]
+        return partial(model)  # type: ignore[misc,operator]
     frozen = _frozen(model)
     try:
         hash(frozen)

@@ -49,6 +49,7 @@ def draw_history(
     line |= {"color": colour, "marker": "." * (len(history) < 3)}
     for ax, score in zip(axes, ("loss", "accuracy"), strict=True):
         ax.set(xlabel="Epoch", ylabel=score.capitalize())
+        ax.locator_params(axis="x", integer=True)
         for part, style in (("train", ":"), ("validation", "-")):
             if (column := f"{part}_{score}") in history:
                 name = part.capitalize() if labelled else None

@@ -3,6 +3,7 @@
 MNE puts titles and captions into the page as they are, so all of a user's text is escaped here.
 """
 
+import tempfile
 from collections.abc import Iterable
 from html import escape
 from pathlib import Path
@@ -37,6 +38,7 @@ _TITLES = {
     "SlidingScores": "Linear baseline",
     "DomainShift": "Domain shift",
 }
+_DPI = 110
 _ACCURACY = ("accuracy", "low", "high", "majority_rate")
 _OTHERS = ("balanced_accuracy", "auc", "loss")
 _OPTIMISTIC = "The validation set also chose the epoch, so its scores are optimistic."
@@ -87,8 +89,10 @@ def write_report(
 
 
 class _Page:
+    """MNE escapes titles and captions, and takes HTML as it is."""
+
     def __init__(self, title: str) -> None:
-        self._report = mne.Report(title=escape(title), image_format="png", verbose="error")
+        self._report = mne.Report(title=title, image_format="png", verbose="error")
 
     def html(self, section: str, title: str, html: str) -> None:
         self._report.add_html(
@@ -105,9 +109,12 @@ class _Page:
         self.html(section, title, html)
 
     def figure(self, section: str, title: str, figure: Figure, caption: str = "") -> None:
-        self._report.add_figure(
-            figure, title, caption=escape(caption), section=section, tags=(section.lower(),)
-        )
+        # MNE's own rendering shears a figure whose width in pixels rounds down.
+        with tempfile.TemporaryDirectory() as folder:
+            figure.savefig(image := Path(folder, "figure.png"), dpi=_DPI)
+            self._report.add_image(
+                image, title, caption=caption, section=section, tags=(section.lower(),)
+            )
         plt.close(figure)
 
     def save(self, path: Path) -> None:

@@ -15,7 +15,9 @@ def check_same_study(path: Path, header: dict[str, Any]) -> None:
     """Refuse any change that would mix runs of different settings."""
     saved = read_study_header(path)
     fixed = _fixed_models(path, saved["config"]["study"]["models"])
-    changes = differences(*(_with_models(one["config"], fixed) for one in (saved, header)))
+    changes = differences(
+        _with_models(saved["config"], fixed), _with_models(header["config"], fixed)
+    )
     changes = [change for change in changes if not change.split()[0].endswith(_FREE)]
     if saved["store"]["fingerprint"] != header["store"]["fingerprint"]:
         changes = [f"the store holds other data than {saved['store']['path']} did"]

@@ -1,5 +1,6 @@
 """Orbax checkpoints of host arrays, which therefore restore on any number of devices."""
 
+import logging
 import threading
 import zlib
 from collections.abc import Iterator
@@ -21,6 +22,10 @@ Snapshot = tuple[dict[str, Any], dict[str, Any]]
 
 # Orbax numbers its operations across the process, so threads that train at once take turns.
 _orbax = threading.RLock()
+# Each of Orbax's threads logs the trace of a failed write, which then reaches us as one error.
+logging.getLogger("absl").addFilter(
+    lambda record: not (record.exc_info and "orbax" in record.pathname)
+)
 
 
 class Checkpoints:

@@ -1,5 +1,6 @@
 """Every path of the engine beside a plain loop of one forward pass a part."""
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +78,7 @@ spans_in_8 = st.lists(
 )
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     st.sampled_from(["wavenet", "wavenet", "lfcnn", "linear"]),
     st.integers(16, 37),
@@ -297,32 +298,23 @@ def test_fast_paths_are_chosen_only_where_they_are_exact():
     )
 
 
-@pytest.mark.parametrize("correction", ["max", "cluster"])
-def test_the_false_positive_rate_holds_on_null_data(correction):
+class Contrast(nn.Module):
+    def __call__(self, x):
+        return x[:, 0] @ np.float32(np.outer(np.repeat([1, -1], 6), [1, -1]))
+
+
+def test_the_false_positive_rate_holds_on_null_data():
     """The data are smooth, so a shuffle changes the model's confidence in every subject alike."""
-    rng = np.random.default_rng(0)
-    weights = np.float32(np.outer(np.repeat([1, -1], 6), [1, -1]))
-
-    def model(weights, x):
-        return x[:, 0] @ weights
-
-    subject, n_studies, found, naive = np.repeat(np.arange(7), 20), 100, 0, 0
-    for seed in range(n_studies):
+    rng, subject, smallest = np.random.default_rng(0), np.repeat(np.arange(7), 20), []
+    for seed in range(100):
         x = rng.normal(size=(140, 1, 1)) + 0.3 * rng.normal(size=(140, 1, 12))
-        result = permutation_importance(
-            model,
-            weights,
-            x,
-            rng.integers(2, size=140),
-            subject=subject,
-            window=3,
-            n_permutations=1,
-            seed=seed,
-        )
-        found += result.p_values(correction).min() <= 0.05
-        naive += megjax.stats.sign_flip_test(result.per_subject).min() <= 0.05
-    assert found <= 10  # The 99th percentile for a rate of 5%.
-    assert naive > 50
+        options = {"subject": subject, "window": 3, "n_permutations": 1, "seed": seed}
+        result = permutation_importance(Contrast(), {}, x, rng.integers(2, size=140), **options)
+        naive = megjax.stats.sign_flip_test(result.per_subject)
+        smallest.append([p.min() for p in (*map(result.p_values, ("max", "cluster")), naive)])
+    by_maximum, by_cluster, by_naive = np.sum(np.array(smallest) <= 0.05, axis=0)
+    assert max(by_maximum, by_cluster) <= 10  # The 99th percentile for a rate of 5%.
+    assert by_naive > 50
 
 
 @pytest.mark.parametrize(

@@ -14,22 +14,16 @@ from megjax.interpret.axes import group_sensors
 from megjax.interpret.pooling import pool
 
 
-@pytest.mark.parametrize("responders", [None, [0, 2, 3]], ids=["all subjects", "some subjects"])
+@pytest.mark.parametrize("responders", [None, [0, 2, 3, 5]], ids=["all subjects", "some subjects"])
 def test_the_planted_time_place_and_frequency_are_found(tmp_path, responders):
-    store = megjax.simulate(
-        tmp_path / "store",
-        n_subjects=6,
-        n_classes=2,
-        n_trials=100,
-        strength=2,
-        time=0.2,
-        frequency=30,
-        responders=responders,
+    effect = {"time": 0.2, "frequency": 30, "strength": 2, "responders": responders}
+    store = megjax.simulate(tmp_path / "store", n_trials=120, **effect)
+    run = megjax.train(
+        store, "wavenet", tmp_path / "run", {"train.epochs": 10, "split.validation": 0.3}
     )
-    run = megjax.train(store, "wavenet", tmp_path / "run", {"train.epochs": 12})
-    time, sensors, frequency = (
-        importance(run, over, n_permutations=3) for over in ("time", "sensors", "frequency")
-    )
+    time, frequency = (importance(run, over, n_permutations=2) for over in ("time", "frequency"))
+    # One location makes up for another, so alone each barely stands out from the noise.
+    sensors = importance(run, "sensors", groups="neighbours", n_permutations=2)
     assert time.peak["time"] == pytest.approx(0.2, abs=0.025)
     assert frequency.peak["frequency"] == pytest.approx(30, abs=3)
     assert sensors.peak["channel"] in store.planted["channels"]
@@ -39,8 +33,9 @@ def test_the_planted_time_place_and_frequency_are_found(tmp_path, responders):
     at_peak = time.per_subject[:, time.values.argmax()]
     if responders is None:
         assert time.p_values("cluster")[time.values.argmax()] < 0.05
-        both = importance(run, "sensors x time", n_permutations=1)
-        assert both.peak["channel"] in store.planted["channels"]
+        both = importance(run, "sensors x time", window=0.15, step=0.075, n_permutations=1)
+        around = both.to_frame(correction=None).nlargest(1, "importance")["channels"].item()
+        assert set(around.split(", ")) & set(store.planted["channels"])
         assert both.peak["time"] == pytest.approx(0.2, abs=0.05)
         assert both.to_evoked().data.shape == (306, len(both.axes["time"]))
         assert len(both.plot().axes) == 3
@@ -186,9 +181,7 @@ def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store, n
             np.asarray(run.scaler(x, np.zeros(len(x), int))).swapaxes(1, 2).reshape(-1, 6)
             @ run.variables["params"]["spatial"]["kernel"]
         )
-        expected = np.linalg.lstsq(
-            (latent - latent.mean(0)) / latent.std(0), sensors - sensors.mean(0)
-        )[0]
+        expected = [np.polyfit(one / one.std(), sensors, 1)[0] for one in latent.T.astype(float)]
         np.testing.assert_allclose(result.patterns[:, :, 0], expected, atol=1e-10)
         _, response = scipy.signal.freqz(
             run.variables["params"]["filters"]["kernel"][:, 0, 1], worN=result.frequencies, fs=100

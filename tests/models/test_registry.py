@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import megjax
-from helpers import assert_same_trees
 from megjax import MegjaxError
 from megjax.models import MODELS
 from megjax.models.calling import output_shape
@@ -17,7 +16,8 @@ from megjax.training.step import Batch, Recipe, train_step
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
 
 # The largest networks learn this effect within a few steps, which is all that there is time for.
-EPOCHS = {"resnet18": 4, "googlenet": 5, "asrcnet": 5, "seres": 10}
+EPOCHS = {"resnet18": 4, "googlenet": 8, "asrcnet": 12, "seres": 10}
+RATES = {"resnet18": 1e-4, "googlenet": 1e-4, "asrcnet": 3e-4}
 
 
 def rhythm(n_times):
@@ -35,18 +35,15 @@ def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
         {"01": (x[:26], y[:26]), "02": (x[26:], y[26:])}, tmp_path / "store", sfreq=100
     )
     overrides = {"train.epochs": EPOCHS.get(name, 20), "train.batch_size": 16, "model.embedding": 2}
-    overrides["train.learning_rate"] = 1e-3 if name != "resnet18" else 1e-4
+    overrides["train.learning_rate"] = RATES.get(name, 1e-3)
     with compilations("train_step", 1):
         run = megjax.train(store, name, tmp_path / "run", overrides)
     assert run.metrics["validation"]["accuracy"] >= 0.9
 
-    loaded = megjax.load_run(run.path)
-    assert_same_trees(loaded.variables, run.variables)
+    # `train` returns the run as read back from disk, and the predictions are from before that.
     saved = run.predictions[["p_0", "p_1"]]
-    np.testing.assert_allclose(
-        loaded.predict_proba(store)[run.split["validation"]], saved, atol=1e-5
-    )
-    assert megjax.importance(loaded, "sensors", n_permutations=4).peak == {"channel": "1"}
+    np.testing.assert_allclose(run.predict_proba(store)[run.split["validation"]], saved, atol=1e-5)
+    assert megjax.importance(run, "sensors", n_permutations=4).peak == {"channel": "1"}
 
     recipe, mesh = Recipe.of(run.model, run.config.train), devices.make_mesh()
     batch = Batch(

@@ -72,4 +72,4 @@ def test_a_browser_shows_it_and_runs_no_label(page, tmp_path):
     command = ["chromium", *(f"--{flag}" for flag in flags), page.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert re.search(r"<title>\s*megjax: &lt;b&gt;run\s*</title>", dom)
-    assert dom.count('src="data:image/png') == 6
+    assert dom.count('<img class="figure-img') == 6

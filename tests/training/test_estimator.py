@@ -35,7 +35,7 @@ def test_a_search_over_a_pipeline_compiles_once(compilations):
 def test_subjects_reach_joblibs_workers_as_metadata():
     """The effect has another sign in each subject, so it takes the embedding to decode it."""
     (x, y), subject = planted(240, size=4), np.arange(240) % 2
-    classifier = Classifier("wavenet", {"train.epochs": 60, "train.learning_rate": 0.005})
+    classifier = Classifier("lfcnn", QUICK | {"model.embedding": 2, "train.epochs": 60})
     with sklearn.config_context(enable_metadata_routing=True):
         scores = cross_val_score(
             classifier, x, y ^ subject, cv=2, params={"subject": subject}, n_jobs=2
