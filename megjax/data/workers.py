@@ -10,6 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
 
 import joblib
+from joblib.externals.loky import get_reusable_executor
 
 from megjax.data.readers import strict_reading
 from megjax.data.sources import Source
@@ -52,6 +53,9 @@ def _in_processes(
         raise MegjaxError(
             "A worker process died, most likely for lack of memory. Try jobs=1 (--jobs 1)."
         ) from error
+    finally:
+        # Idle workers would hold their memory, and delay a subprocess's exit, for five minutes.
+        get_reusable_executor(reuse=True).shutdown(kill_workers=True)
 
 
 def _work(

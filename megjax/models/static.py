@@ -2,21 +2,19 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import flax.linen as nn
 from flax.core import FrozenDict
 
 from megjax.errors import MegjaxError
 
-AnyModel = TypeVar("AnyModel")
 
-
-def as_static(model: AnyModel) -> AnyModel:
+def as_static(model: Any) -> Any:
     """The model in a form that `jit` can hash, and that equals only models that act alike."""
     if not isinstance(model, nn.Module):
         # A function's globals and closure may have changed since it was last compiled.
-        return partial(model)  # type: ignore[misc,operator]
+        return partial(model)
     frozen = _frozen(model)
     try:
         hash(frozen)

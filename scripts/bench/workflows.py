@@ -109,16 +109,14 @@ def _twin_run(x: Any, y: Any, split: dict[str, np.ndarray], n_epochs: int) -> fl
         return float((twin(parts["test"][0]).argmax(1) == parts["test"][1]).float().mean())
 
 
-def prepare(n_recordings: int = 4) -> dict[str, Any]:
+def prepare(n_recordings: int = 8) -> dict[str, Any]:
     mne.set_log_level("error")
     numbers = itertools.count()
     with tempfile.TemporaryDirectory() as folder:
         paths = write_recordings(Path(folder), n_recordings)
 
-        def ours(jobs: int | None = None) -> megjax.Store:
-            return megjax.prepare(
-                paths, Path(folder, f"{next(numbers)}.zarr"), jobs=jobs, **PREPARE
-            )
+        def ours() -> megjax.Store:
+            return megjax.prepare(paths, Path(folder, f"{next(numbers)}.zarr"), **PREPARE)
 
         def theirs() -> np.ndarray:
             for path in paths:
@@ -131,13 +129,7 @@ def prepare(n_recordings: int = 4) -> dict[str, Any]:
 
         store = ours()
         error = check_same(store.read([len(store) - 1]), theirs())
-        times = race(
-            {
-                "megjax": Contender(ours),
-                "reference": Contender(theirs),
-                "megjax, two started processes": Contender(lambda: ours(2)),
-            }
-        )
+        times = race({"megjax": Contender(ours), "reference": Contender(theirs)})
     return {
         "size": f"{n_recordings} recordings of 306 x 40,000",
         "error": error,
