@@ -90,6 +90,11 @@ def batch_norm(train: bool, name: str, epsilon: float = 1e-5) -> nn.BatchNorm:
     return nn.BatchNorm(use_running_average=not train, momentum=0.9, epsilon=epsilon, name=name)
 
 
+def narrow_product(x: Array, kernel: Array) -> Array:
+    """``x @ kernel`` for few outputs. XLA's CPU gradient is faster with the outputs as rows."""
+    return jnp.einsum("bi,oi->bo", x, jax.lax.optimization_barrier(kernel.T))
+
+
 def mix_sensors(x: Array, kernel: Array) -> Array:
     """From (trials, channels, times) to (trials, times, components)."""
     # The barrier makes the product and its gradient share one transposed copy.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from megjax.models.convolution import convolve, convolve_each
 from megjax.models.decoder import Features, Logits, Variables
-from megjax.models.layers import Dense, Rate, Size, Weights, dropout, flatten, max_pool
+from megjax.models.layers import Rate, Size, Weights, dropout, max_pool, narrow_product
 from megjax.models.spatial import SpatialDecoder
 
 
@@ -37,7 +37,11 @@ class VARCNN(SpatialDecoder):
         filtering = convolve_each if self._inputs_each == 1 else convolve
         x = filtering(x, weights["kernel"], padding=padding)
         x = nn.relu(max_pool(x, self.pool) + weights["bias"][None, None])
-        return Dense(self.n_classes, name="output")(dropout(self, flatten(x), self.dropout, train))
+        output = Weights((x[0].size, self.n_classes), name="output")()
+        # The weights are in PyTorch's order, and reordering them is cheaper than every trial.
+        kernel = output["kernel"].reshape(self.components, -1, self.n_classes).swapaxes(0, 1)
+        x = dropout(self, x.reshape(len(x), -1), self.dropout, train)
+        return narrow_product(x, kernel.reshape(-1, self.n_classes)) + output["bias"][None]
 
     @nn.nowrap
     def temporal_filters(self, variables: Variables) -> Float[Array, "components outputs taps"]:

@@ -3,7 +3,7 @@
 import flax.linen as nn
 
 from megjax.models.decoder import Decoder, Factors, Level, Logits, Trials, Variables
-from megjax.models.layers import Weights
+from megjax.models.layers import Weights, narrow_product
 
 
 class Linear(Decoder):
@@ -12,8 +12,8 @@ class Linear(Decoder):
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
         weights = Weights((*x.shape[1:], self.n_classes), name="output")()
-        flat = x.reshape(len(x), -1) @ weights["kernel"].reshape(-1, self.n_classes)
-        return flat + weights["bias"][None]
+        kernel = weights["kernel"].reshape(-1, self.n_classes)
+        return narrow_product(x.reshape(len(x), -1), kernel) + weights["bias"][None]
 
     @nn.nowrap
     def factorize(self, variables: Variables) -> Factors:
