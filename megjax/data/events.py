@@ -176,8 +176,15 @@ def _split_off_marks(
     table: pd.DataFrame, settings: PrepareSettings
 ) -> tuple[pd.DataFrame, mne.Annotations]:
     cells = table.reindex(columns=["label", "trial_type", "onset", "duration"])
-    texts = cells["label" if "label" in table else "trial_type"].map(str)
+    labels, types = (cells[name].map(str) for name in ("label", "trial_type"))
+    # A user's own label, such as "bad" beside "good", is a mark only in capitals.
+    texts = labels.where([text.startswith(("BAD", "EDGE")) for text in labels], types)
     marked = np.array([is_mark(text, settings) for text in texts], bool)
+    if unsure := sorted({text for text in texts[marked] if text.lower() in ("bad", "edge")}):
+        warn(
+            f"Rows named {listing(unsure)} are taken for bad segments. If they are a class, name "
+            "it in events=."
+        )
     timed = marked & cells["onset"].notna().to_numpy()
     spans = np.nan_to_num(cells.loc[timed, ["onset", "duration"]].to_numpy(float, na_value=np.nan))
     return table[~marked].reset_index(drop=True), mne.Annotations(*spans.T, texts[timed].tolist())

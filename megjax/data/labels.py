@@ -180,7 +180,8 @@ def _class_of(name: Any, code: Any) -> Any:
 
 def _matches(code: Any, name: Any, alias: Any) -> bool:
     """By name, by code, or by MNE's tags: "auditory" matches "auditory/left"."""
-    return str(code) == str(alias) or set(str(code).split("/")) <= set(str(name).split("/"))
+    is_alias = alias is not None and str(code) == str(alias)
+    return is_alias or set(str(code).split("/")) <= set(str(name).split("/"))
 
 
 def _drop_repeats(chosen: Selection) -> None:

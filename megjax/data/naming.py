@@ -1,5 +1,6 @@
 """Telling from a path whose recording it is."""
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -8,9 +9,11 @@ from pathlib import Path
 from megjax.errors import MegjaxError, listing, warn
 
 _ENTITY = re.compile(r"(?:^|_)(sub|ses|task|run)-([A-Za-z0-9]+)")
-_SUBJECT_LIKE = re.compile(
-    r"(?:^|[-_ ])((?:subject|subj|sub|participant|s|p|cc)[-_]?\d+)(?=$|[-_. ])", re.IGNORECASE
-)
+# A word goes before a bare letter, since S1 may as well be a session.
+_SUBJECT_LIKE = [
+    re.compile(rf"(?:^|[-_ ])((?:{starts})[-_]?\d+)(?=$|[-_. ])", re.IGNORECASE)
+    for starts in ("subject|subj|sub|participant|cc", "s|p")
+]
 _PROCESSING = re.compile(
     r"[-_](proc-[a-z0-9]+|t?sss|mc|trans|ica|filt(ered)?|clean(ed)?|crop(ped)?|raw|epo|meg|eeg)"
     r"(?=$|[-_.])",
@@ -52,9 +55,10 @@ def infer_subject(path: Path, paths: list[Path]) -> tuple[str | None, str]:
     common = Path(os.path.commonpath([other.parent for other in paths]))
     folders = path.parent.relative_to(common).parts
     # Folders far above the recordings, such as a project's P01, say nothing of subjects.
-    for part in (*folders, path.name, *reversed(common.parts[-2:])):
-        if match := _SUBJECT_LIKE.search(part):
-            return match[1], "file name" if part == path.name else "folder name"
+    for parts in ((*folders, path.name), common.parts[:-3:-1]):
+        for form, part in itertools.product(_SUBJECT_LIKE, parts):
+            if match := form.search(part):
+                return match[1], "file name" if part == path.name else "folder name"
     return (folders[0], "folder name") if folders else (None, "default")
 
 

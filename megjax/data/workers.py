@@ -6,11 +6,12 @@ MNE filters one channel at a time and holds the interpreter meanwhile, so thread
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
+from itertools import islice
 from typing import TypeVar
 
-import joblib
-from joblib.externals.loky import get_reusable_executor
+from joblib.externals import loky
 
 from megjax.data.readers import strict_reading
 from megjax.data.sources import Source
@@ -36,16 +37,23 @@ def map_recordings(
             yield from _in_processes(function, waiting, min(jobs, len(waiting)))
             return
         start = time.monotonic()
-        yield function(waiting.pop(0))
+        results = [function(waiting.pop(0))]
         seconds_each = time.monotonic() - start
+        yield results.pop()  # No name may hold one recording while the next is made.
 
 
 def _in_processes(
     function: Callable[[Source], Result], sources: list[Source], jobs: int
 ) -> Iterator[Result]:
-    pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    """No more are started than can run, or results would pile up behind a slow disk."""
+    threads = {"OMP_NUM_THREADS": str(max(1, loky.cpu_count() // jobs))}
+    pool, waiting = loky.ProcessPoolExecutor(jobs, env=threads), iter(sources)
     try:
-        for result, warned in pool(joblib.delayed(_work)(function, one) for one in sources):
+        running = {pool.submit(_work, function, source) for source in islice(waiting, jobs)}
+        while running:
+            running.remove(future := next(as_completed(running)))
+            result, warned = future.result()
+            running.update(pool.submit(_work, function, source) for source in islice(waiting, 1))
             for warning in warned:
                 warnings.warn(warning, stacklevel=1)
             yield result
@@ -54,8 +62,7 @@ def _in_processes(
             "A worker process died, most likely for lack of memory. Try jobs=1 (--jobs 1)."
         ) from error
     finally:
-        # Idle workers would hold their memory, and delay a subprocess's exit, for five minutes.
-        get_reusable_executor(reuse=True).shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=True)
 
 
 def _work(

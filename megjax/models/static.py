@@ -1,6 +1,7 @@
 """A user's model as the key of compiled programs, and as a record in a run."""
 
 import dataclasses
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ def as_static(model: Any) -> Any:
     if not isinstance(model, nn.Module):
         # A function's globals and closure may have changed since it was last compiled.
         return partial(model)
-    frozen = _frozen(model)
+    frozen = _frozen(model, {})
     try:
         hash(frozen)
     except TypeError as error:
@@ -36,13 +37,16 @@ def _fields(model: nn.Module) -> dict[str, Any]:
     return {name: getattr(model, name) for name in names if name not in ("name", "parent")}
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: Any, clones: dict[int, nn.Module]) -> Any:
+    """`clones` keeps a submodule that is used twice one module, so that its weights stay tied."""
     if isinstance(value, nn.Module):
-        return value.clone(**{name: _frozen(item) for name, item in _fields(value).items()})
+        if id(value) not in clones:
+            clones[id(value)] = value.clone(**_frozen(_fields(value), clones))
+        return clones[id(value)]
     if type(value) in (list, tuple):
-        return tuple(map(_frozen, value))
+        return tuple(_frozen(item, clones) for item in value)
     if isinstance(value, dict):
-        return FrozenDict({name: _frozen(item) for name, item in value.items()})
+        return FrozenDict({name: _frozen(item, clones) for name, item in value.items()})
     return value
 
 
@@ -51,6 +55,8 @@ def _text(value: Any) -> str:
         return f"{type(value).__name__}{describe_fields(value)}"
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_text, value))})"
+    if isinstance(value, Mapping):
+        return _text(sorted(value.items(), key=lambda item: str(item[0])))
     if value is None or isinstance(value, str | int | float):
         return str(value)
     return str(getattr(value, "__name__", type(value).__name__))

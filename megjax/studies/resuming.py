@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from megjax.errors import MegjaxError
 from megjax.settings import differences
 from megjax.studies.results import read_study_header
@@ -31,9 +33,9 @@ def check_same_study(path: Path, header: dict[str, Any]) -> None:
 
 def _fixed_models(path: Path, models: dict[str, Any]) -> set[str]:
     """The models that have runs or results, and those that they started from."""
-    if (path / "summary.csv").exists():
-        return set(models)
     fixed = {name for name in models if any((path / "runs" / name).glob("*/*/run.json"))}
+    if (path / "summary.csv").exists():
+        fixed |= set(pd.read_csv(path / "summary.csv", dtype=str, na_filter=False)["model"])
     for name in reversed(models):
         if name in fixed:
             fixed |= {models[name].get(key) for key in ("finetune", "encoder_from")} - {None}

@@ -1,6 +1,8 @@
 """Training many runs: bundled into shared programs, and spread over the devices."""
 
 import math
+import signal
+import sys
 import threading
 from collections import defaultdict, deque
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +13,7 @@ import jax
 from megjax.progress import progress_bar
 from megjax.training import devices
 from megjax.training.feed import Shuffled
+from megjax.training.interrupts import handling
 from megjax.training.step import Recipe
 from megjax.training.trainer import Job, train_jobs
 
@@ -66,7 +69,8 @@ def _spread(bundles: list[list[Job]], advance: Any) -> None:
     if jax.default_backend() == "cpu" and len(workers) == 1 and is_sliced:
         workers = workers * 2
     # This thread works too, since only it can hear a signal.
-    with ThreadPoolExecutor(len(workers)) as pool:
+    exiting = handling(lambda number, _: sys.exit(128 + number), signal.SIGTERM)
+    with exiting, ThreadPoolExecutor(len(workers)) as pool:
         others = [pool.submit(work, device) for device in workers[1:]]
         try:
             work(workers[0])

@@ -46,12 +46,18 @@ def saving_between_steps(
                 raise KeyboardInterrupt
             raise SystemExit(128 + signal.SIGTERM)
 
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous = {number: signal.signal(number, note_signal) for number in numbers}
-    try:
+    with handling(note_signal, signal.SIGINT, signal.SIGTERM):
         yield after_step
+
+
+@contextmanager
+def handling(handler: Callable[[int, Any], None], *numbers: int) -> Iterator[None]:
+    """Handle these signals for a while, if this is the thread that can."""
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number in numbers if is_main}
+    try:
+        yield
     finally:
-        for number, handler in previous.items():
+        for number, earlier in previous.items():
             # None stands for a handler that C code installed, which Python cannot put back.
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            signal.signal(number, signal.SIG_DFL if earlier is None else earlier)

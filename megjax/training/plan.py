@@ -170,8 +170,13 @@ def _pretrained_encoder(outline: Outline) -> dict[str, Any] | None:
         raise MegjaxError(
             f"model.encoder_run must be a run of time-autoencoder, and {folder} is not."
         )
-    held_out = [rows for name, rows in outline.split.items() if name != "train"]
-    is_same_store = isinstance(outline.source, Store) and run.was_trained_on(outline.source)
-    if is_same_store and any(np.isin(rows, run.split["train"]).any() for rows in held_out):
-        warn("The encoder was trained on trials that are held out here. Give both the same split.")
     return {name: {"encoder": tree["encoder"]} for name, tree in run.variables.items()}
+
+
+def warn_of_encoders_trials(outline: Outline, store: Store) -> None:
+    if not (folder := outline.config.model.get("encoder_run")):
+        return
+    run = load_run(folder)
+    held_out = [rows for name, rows in outline.split.items() if name != "train"]
+    if run.was_trained_on(store) and any(np.isin(r, run.split["train"]).any() for r in held_out):
+        warn("The encoder was trained on trials that are held out here. Give both the same split.")

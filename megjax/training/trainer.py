@@ -23,7 +23,7 @@ from megjax.training.cluster import explaining_lost_peers
 from megjax.training.config import ConfigLike, load_config
 from megjax.training.interrupts import saving_between_steps
 from megjax.training.loop import Fit, run_fits
-from megjax.training.plan import Outline, Plan, make_plan, outline
+from megjax.training.plan import Outline, Plan, make_plan, outline, warn_of_encoders_trials
 from megjax.training.run import Run
 from megjax.training.writer import create_run, finish_run
 
@@ -141,6 +141,7 @@ def _open_run(job: Job, mesh: Mesh) -> Plan | None:
         return None if is_finished else job.planner(job.outline, scaler)
     with recorded_warnings() as warned:
         plan = job.planner(job.outline, None)
+        warn_of_encoders_trials(job.outline, job.store)
     if devices.is_primary():
         notes = job.notes | {"warnings": job.notes["warnings"] + warned}
         create_run(files.new_path(job.path), plan, job.store, notes)

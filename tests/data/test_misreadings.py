@@ -72,6 +72,8 @@ def test_table_rows_go_to_the_recording_that_they_name(tmp_path):
 def test_subjects_with_one_name_are_not_merged_in_silence(tmp_path):
     nested = save(tmp_path / "a", "subj01/S1/x_raw.fif", "subj02/S1/x_raw.fif")
     assert preview(nested)["subjects"] == ["subj01", "subj02"]
+    by_session = save(tmp_path / "sessions", "S1/subj01/x_raw.fif", "S2/subj02/x_raw.fif")
+    assert preview(by_session)["subjects"] == ["subj01", "subj02"]
     with pytest.warns(MegjaxWarning, match="'P300' in .*alice.*bob.* are taken for one subject"):
         preview(save(tmp_path / "b", "alice/P300/x_raw.fif", "bob/P300/x_raw.fif"))
     with pytest.warns(MegjaxWarning, match="exclude names 'subj2'"):
@@ -149,3 +151,13 @@ def test_a_dry_run_expects_what_appending_gives(tmp_path):
     with pytest.raises(MegjaxError, match="Nothing tells whose"):
         prepare(make_raw(seed=2), store.path, append=True)
     assert len(everything(megjax.open_store(store.path))) == 3
+
+
+def test_classes_may_be_called_bad_or_none(tmp_path):
+    table = tmp_path / "labels.csv"
+    table.write_text("onset,label\n1,good\n2,bad\n3,good\n4,bad\n")
+    assert preview(make_raw(stim=False), table=table)["classes"] == ["bad", "good"]
+    raw = make_raw(stim=False).set_annotations(
+        mne.Annotations([1, 2, 3], 0, ["None", "Low", "High"])
+    )
+    assert preview(raw, events=["None", "High"])["classes"] == ["High", "None"]

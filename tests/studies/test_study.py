@@ -193,13 +193,14 @@ def test_models_configs_bring_their_split_and_their_names(tmp_path):
 
 
 def test_a_diverged_model_is_marked_and_a_hopeless_one_can_be_mended(tmp_path, store):
-    def study(rate):
+    def study(rate, names=("calm", "wild")):
         train = {"optimizer": "sgd", "l2": 1.0, "learning_rate": rate}
         models = {"calm": {"config": "linear"}, "wild": {"config": "linear", "train": train}}
-        config = {"study": {"protocol": "split", "models": models}}
+        config = {"study": {"protocol": "split", "models": {name: models[name] for name in names}}}
         overrides = {"study.models.calm.train.epochs": 1}
         return megjax.study(store, config, tmp_path / "study", overrides, resume=True)
 
+    study(None, ["calm"])
     with pytest.raises(MegjaxError, match=r"wild.*NaN or infinite in epoch 1\."):
         study(1e30)
     with pytest.warns(megjax.MegjaxWarning, match="NaN in 1 of wild's 1 runs"):

@@ -4,15 +4,17 @@ import warnings
 from collections.abc import Sequence
 
 import flax.linen as nn
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import megjax
-from helpers import make_epochs
+from helpers import assert_same_trees, make_epochs
 from megjax import MegjaxError, MegjaxWarning
 from megjax.data.splits import SplitSettings, make_split
 from megjax.errors import recorded_warnings
+from megjax.models.static import as_static, describe_fields
 from megjax.training.confounds import warn_of_confounds
 
 ONE_EPOCH = {"train.epochs": 1}
@@ -87,3 +89,11 @@ def test_a_tuned_run_remembers_how_it_began(tmp_path, store, run):
         )
     with pytest.warns(MegjaxWarning, match="holds recordings that the run was trained on"):
         megjax.evaluate(tuned, store, unseen="mean")
+
+
+def test_a_submodule_that_is_used_twice_stays_tied():
+    block = Layers([3])
+    model, x, key = nn.Sequential([block, block]), np.ones((1, 3)), jax.random.key(0)
+    assert_same_trees(as_static(model).init(key, x), model.init(key, x))
+    assert describe_fields(Layers({"a": [1]})) == describe_fields(as_static(Layers({"a": [1]})))
+    assert describe_fields(Layers({"a": [1]})) != describe_fields(Layers({"a": [2]}))
