@@ -24,7 +24,10 @@ class LabelTable:
         if settings.table is None:
             return None
         label = settings.label or "label"
-        return cls(settings.table, label, read_table(Path(settings.table).expanduser(), [label]))
+        rows = read_table(Path(settings.table).expanduser(), [label])
+        if rows.empty:
+            raise MegjaxError(f"{settings.table} has a header, and no rows.")
+        return cls(settings.table, label, rows)
 
     def own_rows(self, source: Source) -> pd.DataFrame:
         rows = self.rows
