@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import contextmanager
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 # Tests spend their time compiling tiny programs, so LLVM is told not to optimise them.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side.
+os.environ["FLAX_PROFILE"] = "false"
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis
@@ -17,6 +19,9 @@ import megjax
 from helpers import make_epochs
 
 mne.set_log_level("ERROR")
+# Tracing makes millions of objects, and collecting them and noting their places takes seconds.
+gc.set_threshold(200_000, 50, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
