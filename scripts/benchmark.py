@@ -1,6 +1,6 @@
 """Time megjax beside PyTorch, SciPy and MNE, and write the results and the docs' tables.
 
-    python scripts/benchmark.py                    # all cases, which takes about two hours on 2 cores
+    python scripts/benchmark.py                    # all cases: about two hours on 2 cores
     python scripts/benchmark.py 'wavenet/*' 'pfi/time' --out mine.json
 
 It needs the bench extra, and a machine that is doing nothing else.
