@@ -109,7 +109,7 @@ def _twin_run(x: Any, y: Any, split: dict[str, np.ndarray], n_epochs: int) -> fl
         return float((twin(parts["test"][0]).argmax(1) == parts["test"][1]).float().mean())
 
 
-def prepare(n_recordings: int = 8) -> dict[str, Any]:
+def prepare(n_recordings: int = 4) -> dict[str, Any]:
     mne.set_log_level("error")
     numbers = itertools.count()
     with tempfile.TemporaryDirectory() as folder:
