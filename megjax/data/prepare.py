@@ -175,7 +175,7 @@ class _Work:
             if (entry := writer.find(*names)) and self._is_current(entry, source)
         }
         left = [source for names, source in pending.items() if names not in done]
-        stamps = {names: self._stamp(source) for names, source in pending.items()}
+        stamps = {(source.subject, source.session): self._stamp(source) for source in left}
         cut = partial(_cut, self.layout, self.settings, self.table)
         with progress_bar("Preparing", len(left)) as advance:
             for recording in map_recordings(cut, left, jobs or self._most_jobs(), jobs is None):

@@ -1,6 +1,6 @@
 """`write_report`: one self-contained page, built on `mne.Report`.
 
-MNE puts titles and captions into the page as they are, so all of a user's text is escaped here.
+MNE escapes titles and captions but takes HTML as it is, so a user's text in HTML is escaped here.
 """
 
 import tempfile
@@ -89,8 +89,6 @@ def write_report(
 
 
 class _Page:
-    """MNE escapes titles and captions, and takes HTML as it is."""
-
     def __init__(self, title: str) -> None:
         self._report = mne.Report(title=title, image_format="png", verbose="error")
 

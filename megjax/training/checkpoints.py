@@ -16,6 +16,7 @@ from jax.experimental.multihost_utils import sync_global_devices
 
 from megjax.errors import MegjaxError, warn
 from megjax.files import next_free, to_json
+from megjax.training.devices import is_primary
 
 Snapshot = tuple[dict[str, Any], dict[str, Any]]
 """A tree of arrays, and notes that JSON can hold."""
@@ -82,7 +83,7 @@ class Checkpoints:
         )
         with self._explaining("write"):
             sync_global_devices("read")
-            if jax.process_index() == 0:
+            if is_primary():
                 folder.rename(aside)
             sync_global_devices("moved")
             self._manager.reload()

@@ -78,7 +78,7 @@ spans_in_8 = st.lists(
 )
 
 
-@settings(max_examples=5)
+@settings(max_examples=8)
 @given(
     st.sampled_from(["wavenet", "wavenet", "lfcnn", "linear"]),
     st.integers(16, 37),

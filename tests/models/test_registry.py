@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import megjax
+from helpers import assert_same_trees
 from megjax import MegjaxError
 from megjax.models import MODELS
 from megjax.models.calling import output_shape
@@ -40,10 +41,13 @@ def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
         run = megjax.train(store, name, tmp_path / "run", overrides)
     assert run.metrics["validation"]["accuracy"] >= 0.9
 
-    # `train` returns the run as read back from disk, and the predictions are from before that.
+    loaded = megjax.load_run(run.path)
+    assert_same_trees(loaded.variables, run.variables)
     saved = run.predictions[["p_0", "p_1"]]
-    np.testing.assert_allclose(run.predict_proba(store)[run.split["validation"]], saved, atol=1e-5)
-    assert megjax.importance(run, "sensors", n_permutations=4).peak == {"channel": "1"}
+    np.testing.assert_allclose(
+        loaded.predict_proba(store)[run.split["validation"]], saved, atol=1e-5
+    )
+    assert megjax.importance(loaded, "sensors", n_permutations=4).peak == {"channel": "1"}
 
     recipe, mesh = Recipe.of(run.model, run.config.train), devices.make_mesh()
     batch = Batch(
