@@ -12,7 +12,19 @@ import megjax
 from helpers import ROOT, make_epochs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FOLDERS = ["data", "models", "stats", "plots", "training", "interpret", "studies", "report", "cli"]
+FOLDERS = [
+    "store",
+    "ingest",
+    "inputs",
+    "models",
+    "stats",
+    "plots",
+    "devices",
+    "interpret",
+    "studies",
+    "report",
+    "cli",
+]
 
 
 def examples(page):

@@ -49,7 +49,7 @@ def configure(
         megjax.cache_compilations()
     if (coordinator, processes, rank) != (None, None, None):
         megjax.join_cluster(coordinator, processes, rank)
-        from megjax.training.cluster import silence_all_but_first
+        from megjax.devices.cluster import silence_all_but_first
 
         silence_all_but_first()
 

@@ -111,8 +111,8 @@ def _folder(run: Path, out: Path | None) -> Path:
 
 
 def _publish(result: Any, stem: Path, facts: dict[str, Any], as_json: bool, **view: Any) -> None:
+    from megjax.devices import is_primary
     from megjax.interpret.saving import write_table_and_figure
-    from megjax.training.devices import is_primary
 
     if not is_primary():
         return

@@ -94,7 +94,7 @@ def predict(
 ) -> None:
     """Decode new recordings, after the run's own preprocessing."""
     from megjax import files
-    from megjax.training.devices import is_primary
+    from megjax.devices import is_primary
 
     path = files.new_path(out)
     policy: Any = unseen

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from megjax.data.store import Store
+from megjax import devices
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
 from megjax.interpret.runs import choose_set, keep, result_name
 from megjax.interpret.saving import Saved
 from megjax.models.decoder import Decoder
 from megjax.progress import progress_bar
+from megjax.runs.run import Run, load_run
 from megjax.stats import holm
 from megjax.stats.projections import principal_components, tsne
-from megjax.training import devices
+from megjax.store.reader import Store
 from megjax.training.feed import Feed
-from megjax.training.run import Run, load_run
 from megjax.training.step import Batch, score_batch
 
 if TYPE_CHECKING:

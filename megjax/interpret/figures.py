@@ -18,7 +18,7 @@ from megjax.plots.style import panels
 if TYPE_CHECKING:
     from megjax.interpret.embeddings import Embeddings
     from megjax.interpret.patterns import Patterns
-    from megjax.interpret.result import By, Importance
+    from megjax.interpret.permutation.result import By, Importance
     from megjax.interpret.spectra import KernelSpectra
 
 _SCORES = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from megjax.errors import MegjaxError
-from megjax.interpret.program import Kernels
+from megjax.interpret.permutation.program import Kernels
 
 KernelChoice = int | Sequence[Sequence[Sequence[int]]]
 

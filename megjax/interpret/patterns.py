@@ -9,13 +9,13 @@ import mne
 import numpy as np
 import pandas as pd
 
-from megjax.data.layout import with_rate
-from megjax.data.store import Store, read_in_chunks
 from megjax.errors import MegjaxError, check_choice
 from megjax.files import PathLike
 from megjax.interpret.runs import keep
 from megjax.interpret.saving import Saved
-from megjax.training.run import Run, load_run
+from megjax.runs.run import Run, load_run
+from megjax.store.layout import with_rate
+from megjax.store.reader import Store, read_in_chunks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

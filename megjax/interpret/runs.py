@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from megjax import files
-from megjax.data.store import Store
+from megjax import devices, files
 from megjax.errors import MegjaxError, check_choice, warn
 from megjax.files import PathLike
-from megjax.interpret.analysis import Case, Options, analyse
-from megjax.interpret.axes import Grid, Groups, canonical_over
-from megjax.interpret.engine import Trials
 from megjax.interpret.kernels import KernelChoice, choose_kernels
-from megjax.interpret.parts import Span
-from megjax.interpret.result import Importance
+from megjax.interpret.permutation.analysis import Case, Options, analyse
+from megjax.interpret.permutation.axes import Grid, Groups, canonical_over
+from megjax.interpret.permutation.engine import Trials
+from megjax.interpret.permutation.parts import Span
+from megjax.interpret.permutation.result import Importance
 from megjax.interpret.saving import Saved
-from megjax.training import devices
-from megjax.training.run import Run, load_run
+from megjax.runs.run import Run, load_run
+from megjax.store.reader import Store
 
 Limits = Sequence[Sequence[float | None]] | Mapping[str, Sequence[float | None]]
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from megjax import files
-from megjax.data.layout import info_from_json, info_to_json
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
+from megjax.store.layout import info_from_json, info_to_json
 
 FORMAT_VERSION = 1
 

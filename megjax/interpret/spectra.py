@@ -10,13 +10,13 @@ import scipy.signal
 
 from megjax.errors import MegjaxError, check_choice
 from megjax.files import PathLike
-from megjax.interpret.analysis import kernel_names
 from megjax.interpret.kernels import KernelChoice, choose_kernels
+from megjax.interpret.permutation.analysis import kernel_names
 from megjax.interpret.runs import keep, result_name
 from megjax.interpret.saving import Saved
 from megjax.models.decoder import UNSEEN
 from megjax.progress import progress_bar
-from megjax.training.run import Run, load_run
+from megjax.runs.run import Run, load_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from pydantic import Field
 
-from megjax.data.features import relative_band_power
+from megjax.inputs.features import relative_band_power
 from megjax.models.decoder import Decoder, Logits, Trials
 from megjax.models.layers import Conv, Dense, Rate, Size, batch_norm, dropout, flatten, max_pool
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import Field
 
-from megjax.data.features import fit_standardized_pca, summary_features
+from megjax.inputs.features import fit_standardized_pca, summary_features
 from megjax.models.decoder import Decoder, Logits, Trials, Variables
 from megjax.models.layers import Dense, Rate, Size, dropout
 

@@ -57,7 +57,8 @@ class WaveNet(Decoder):
         return int(2**self.layers)
 
     def __call__(self, x: Trials, subject: Subjects | None = None, train: bool = False) -> Logits:
-        return self._classify(x, self.subject_vectors(x, subject), train)
+        vectors = self.subject_vectors(x, subject)
+        return self._classify(self.mix(x, subject), vectors, train)
 
     def decode(self, x: Trials, train: bool = False) -> Logits:
         return self._classify(x, jnp.zeros((len(x), 0), x.dtype), train)

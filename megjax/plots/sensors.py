@@ -7,7 +7,7 @@ import mne
 import numpy as np
 from matplotlib.axes import Axes
 
-from megjax.data.geometry import Sites, locations
+from megjax.ingest.geometry import Sites, locations
 from megjax.plots.style import GUIDE
 
 _FEWEST_FOR_A_MAP = 4

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from megjax.interpret.result import Importance
-from megjax.training.run import Run
+from megjax.interpret.permutation.result import Importance
+from megjax.runs.run import Run
 
 _SCALING = {
     "standard": "standardised for each channel",

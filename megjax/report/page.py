@@ -16,20 +16,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from megjax import files
-from megjax.data.store import Store
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
-from megjax.interpret.result import Importance
+from megjax.interpret.permutation.result import Importance
 from megjax.interpret.runs import kept_results
 from megjax.plots.scores import draw_accuracies, draw_chance, draw_confusion, draw_history
 from megjax.plots.style import GUIDE, panels
 from megjax.report import methods
+from megjax.runs.run import Run, load_run
 from megjax.stats import wilson_interval
+from megjax.store.reader import Store
 from megjax.studies.outputs import study_figures
 from megjax.studies.overview import overview
 from megjax.studies.results import Study, load_study
 from megjax.summaries import as_html, number_text, store_text
-from megjax.training.run import Run, load_run
 
 _TITLES = {
     "Embeddings": "Subject embeddings",

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from megjax import files, stats
-from megjax.data.classes import Label
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.files import PathLike
+from megjax.runs.run import Run, read_header, read_outputs
+from megjax.store.classes import Label
 from megjax.summaries import as_html, table_text
-from megjax.training.run import Run, read_header, read_outputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
 
-from megjax.data.splits import Selection, SplitSettings, Unit
 from megjax.errors import MegjaxError, check_choice, listing
+from megjax.inputs.splits import Selection, SplitSettings, Unit
 from megjax.settings import Settings, merge, override, read_config
 from megjax.training.config import Config, ConfigLike
 

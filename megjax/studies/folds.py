@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold, StratifiedKFold
 
-from megjax.data.splits import Split, SplitSettings, check_split, has_overlap, make_split, select
 from megjax.errors import MegjaxError, check_choice, listing
+from megjax.inputs.splits import Split, SplitSettings, check_split, has_overlap, make_split, select
 from megjax.studies.config import StudySettings
 
 

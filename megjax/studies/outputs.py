@@ -11,16 +11,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from megjax import files
-from megjax.data.splits import select
-from megjax.data.store import Store
 from megjax.errors import MegjaxError
+from megjax.inputs.splits import select
+from megjax.runs.run import load_run
+from megjax.store.reader import Store
 from megjax.studies import figures
 from megjax.studies.overview import overview
 from megjax.studies.results import Study
 from megjax.studies.shift import domain_shift
 from megjax.studies.sliding import sliding_decoder, sliding_folds
 from megjax.summaries import number_text
-from megjax.training.run import load_run
 
 
 def write_results(study: Study, store: Store) -> None:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from megjax.data.classes import Label
-from megjax.data.features import BANDS, relative_band_power
-from megjax.data.layout import Layout
-from megjax.data.store import Store, read_in_chunks
+from megjax.inputs.features import BANDS, relative_band_power
+from megjax.store.classes import Label
+from megjax.store.layout import Layout
+from megjax.store.reader import Store, read_in_chunks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

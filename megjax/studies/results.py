@@ -10,12 +10,12 @@ import pandas as pd
 from megjax import files
 from megjax.errors import MegjaxError, check_choice
 from megjax.files import PathLike
-from megjax.interpret.pooling import importance_over_runs
-from megjax.interpret.result import Importance
+from megjax.interpret.permutation.pooling import importance_over_runs
+from megjax.interpret.permutation.result import Importance
 from megjax.interpret.runs import importance_name, keep
+from megjax.runs.run import is_finished, read_header
 from megjax.studies.comparison import Comparison, outcomes_of
 from megjax.summaries import as_html
-from megjax.training.run import is_finished, read_header
 
 FORMAT_VERSION = 1
 _RUN_KEYS = ["model", "subset", "fold", "subject", "fraction"]

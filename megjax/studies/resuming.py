@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from megjax.errors import MegjaxError
+from megjax.runs.trainer import FREE_ON_RESUME
 from megjax.settings import differences
 from megjax.studies.results import read_study_header
-from megjax.training.trainer import FREE_ON_RESUME
 
 _FREE = ("study.vectorize", "study.analyses", *FREE_ON_RESUME)
 

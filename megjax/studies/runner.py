@@ -13,12 +13,16 @@ import psutil
 import tomli_w
 
 from megjax import files
-from megjax.data.conform import View
-from megjax.data.scaling import Scaler
-from megjax.data.splits import Split
-from megjax.data.store import Store, TrialSource, open_store
 from megjax.errors import MegjaxError, recorded_warnings, warn
 from megjax.files import PathLike
+from megjax.inputs.scaling import Scaler
+from megjax.inputs.splits import Split
+from megjax.runs.finetuning import check_tuning, outline_tuning, plan_tuning, restrict
+from megjax.runs.plan import Outline, Plan, make_plan, outline
+from megjax.runs.run import is_finished, load_run
+from megjax.runs.trainer import Job
+from megjax.store.reader import Store, TrialSource, open_store
+from megjax.store.views import View
 from megjax.studies.config import StudyConfig, Variant, VariantSettings, load_study_config
 from megjax.studies.folds import Fold, make_folds
 from megjax.studies.outputs import check_analyses, write_results
@@ -26,10 +30,6 @@ from megjax.studies.results import FORMAT_VERSION, Study, load_study
 from megjax.studies.resuming import check_same_study
 from megjax.studies.scheduling import train_stages
 from megjax.training.config import ConfigLike, TrainSettings
-from megjax.training.finetuning import check_tuning, outline_tuning, plan_tuning, restrict
-from megjax.training.plan import Outline, Plan, make_plan, outline
-from megjax.training.run import is_finished, load_run
-from megjax.training.trainer import Job
 
 _IN_MEMORY_SHARE = 0.15
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 
+from megjax import devices
+from megjax.devices.signals import handling
 from megjax.progress import progress_bar
-from megjax.training import devices
+from megjax.runs.trainer import Job, train_jobs
 from megjax.training.feed import Shuffled
-from megjax.training.interrupts import handling
 from megjax.training.step import Recipe
-from megjax.training.trainer import Job, train_jobs
 
 # Runs to vmap at once where the config does not say. On a CPU, one at a time is faster.
 _ACCELERATOR_LANES = 8

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from megjax.data.features import fit_standardized_pca, summary_features
-from megjax.data.store import Store, read_in_chunks
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
+from megjax.inputs.features import fit_standardized_pca, summary_features
 from megjax.interpret.saving import Saved
+from megjax.runs.run import Run, load_run
 from megjax.stats.projections import tsne
-from megjax.training.run import Run, load_run
+from megjax.store.reader import Store, read_in_chunks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

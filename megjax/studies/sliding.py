@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from megjax.data.splits import has_overlap
-from megjax.data.store import Store, open_store
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.files import PathLike
+from megjax.inputs.confounds import warn_of_confounds
+from megjax.inputs.splits import has_overlap
 from megjax.interpret.saving import Saved
 from megjax.progress import progress_bar
 from megjax.stats.logistic import fit_each_time
+from megjax.store.reader import Store, open_store
 from megjax.studies.folds import fold_numbers
-from megjax.training.confounds import warn_of_confounds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""The step, the loop, feeding, sharding, checkpoints and the run."""
+"""Fitting a model to trials in memory. Nothing here touches a file."""

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from megjax.data.scaling import ScaleSettings
-from megjax.data.splits import SplitSettings
 from megjax.errors import MegjaxError
+from megjax.inputs.scaling import ScaleSettings
+from megjax.inputs.splits import SplitSettings
 from megjax.settings import Settings, override, read_config
 
 ConfigLike = str | Path | Mapping[str, Any]

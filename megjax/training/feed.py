@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from megjax.data.scaling import Scaler
-from megjax.data.store import TrialSource
-from megjax.training import devices
+from megjax import devices
+from megjax.inputs.scaling import Scaler
+from megjax.store.reader import TrialSource
 from megjax.training.config import TrainSettings
 from megjax.training.step import Batch
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from megjax import devices
 from megjax.errors import MegjaxError
 from megjax.progress import progress_bar
-from megjax.training import devices
-from megjax.training.checkpoints import Snapshot
+from megjax.runs.checkpoints import Snapshot
+from megjax.runs.plan import Plan
 from megjax.training.feed import Feed, Shuffled, fits_on_devices
-from megjax.training.plan import Plan
 from megjax.training.predictor import Predictor
 from megjax.training.schedule import Schedule
 from megjax.training.step import Recipe, State, train_step, train_steps

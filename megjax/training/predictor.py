@@ -10,15 +10,15 @@ import pandas as pd
 from jax.sharding import Mesh
 from scipy.special import softmax
 
-from megjax.data.classes import Label, label_array
-from megjax.data.conform import conform
-from megjax.data.layout import Layout
-from megjax.data.scaling import Scaler
-from megjax.data.store import TrialSource
+from megjax import devices
 from megjax.errors import MegjaxError, check_choice, listing
+from megjax.ingest.conform import conform
+from megjax.inputs.scaling import Scaler
 from megjax.models.calling import uses_subject
 from megjax.models.decoder import UNSEEN, Variables
-from megjax.training import devices
+from megjax.store.classes import Label, label_array
+from megjax.store.layout import Layout
+from megjax.store.reader import TrialSource
 from megjax.training.feed import Examples, Feed
 from megjax.training.step import score_batch
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from megjax.data.classes import Label
-from megjax.data.splits import Split
-from megjax.data.store import TrialSource
+from megjax.inputs.splits import Split
 from megjax.stats.metrics import score_logits
+from megjax.store.classes import Label
+from megjax.store.reader import TrialSource
 from megjax.training.feed import Feed
 from megjax.training.predictor import Predictor, Unseen
 

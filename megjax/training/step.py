@@ -13,11 +13,11 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
+from megjax.devices import replicated
 from megjax.models.calling import cast, infer, infer_in_training
 from megjax.models.compiling import compiled
 from megjax.models.decoder import Variables
 from megjax.training.config import TrainSettings
-from megjax.training.devices import replicated
 
 
 class Batch(NamedTuple):

@@ -6,8 +6,8 @@ import mne
 import numpy as np
 
 import megjax
-from megjax.data.layout import Layout
-from megjax.data.writer import Recording, creating
+from megjax.store.layout import Layout
+from megjax.store.writer import Recording, creating
 
 
 def noise_store(

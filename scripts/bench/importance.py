@@ -13,7 +13,7 @@ from bench.pairs import SIZES, Pair
 from bench.timing import DEVICE, Contender, check_same, race, timed
 from megjax.interpret import Importance, permutation_importance
 from megjax.interpret.kernels import choose_kernels
-from megjax.interpret.shuffles import other_trials
+from megjax.interpret.permutation.shuffles import other_trials
 
 # Parts that the baselines are timed on. Each part costs them the same, so the time is scaled.
 _TIMED_PARTS = 2

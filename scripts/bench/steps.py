@@ -10,9 +10,9 @@ from torch.nn import functional as F
 
 from bench.pairs import Pair
 from bench.timing import Contender, race
+from megjax import devices
 from megjax.models.calling import cast, infer
 from megjax.models.compiling import Compiled
-from megjax.training import devices
 from megjax.training.config import TrainSettings
 from megjax.training.feed import PADDING, Shuffled
 from megjax.training.step import Batch, Recipe, train_step

@@ -18,7 +18,7 @@ from bench.data import noise_store, write_recordings
 from bench.pairs import Pair
 from bench.timing import DEVICE, Contender, check_same, race, timed
 from bench.twins import TWINS
-from megjax.data.splits import SplitSettings
+from megjax.inputs.splits import SplitSettings
 from megjax.studies.config import StudySettings
 from megjax.studies.folds import make_folds
 

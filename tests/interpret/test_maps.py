@@ -9,9 +9,9 @@ import scipy.signal
 import megjax
 from helpers import CHANNELS, eeg_info
 from megjax import MegjaxError, importance, interpret
-from megjax.data.geometry import locations
-from megjax.interpret.axes import group_sensors
-from megjax.interpret.pooling import pool
+from megjax.ingest.geometry import locations
+from megjax.interpret.permutation.axes import group_sensors
+from megjax.interpret.permutation.pooling import pool
 
 
 @pytest.mark.parametrize("responders", [None, [0, 2, 3, 5]], ids=["all subjects", "some subjects"])

@@ -6,12 +6,11 @@ import pytest
 
 import megjax
 from helpers import assert_same_trees
-from megjax import MegjaxError
+from megjax import MegjaxError, devices
 from megjax.models import MODELS
 from megjax.models.calling import output_shape
 from megjax.models.registry import build_model
 from megjax.settings import read_config
-from megjax.training import devices
 from megjax.training.step import Batch, Recipe, train_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")

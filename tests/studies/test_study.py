@@ -14,7 +14,7 @@ from sklearn.model_selection import GroupKFold, RepeatedStratifiedKFold
 import megjax
 from helpers import assert_same_trees, make_epochs
 from megjax import MegjaxError
-from megjax.data.splits import SplitSettings
+from megjax.inputs.splits import SplitSettings
 from megjax.studies.config import StudySettings, load_study_config
 from megjax.studies.folds import make_folds
 

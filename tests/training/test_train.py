@@ -14,15 +14,14 @@ from hypothesis import strategies as st
 
 import megjax
 from helpers import QUICK, assert_same_trees, everything, make_epochs, make_raw, planted
-from megjax import MegjaxError, MegjaxWarning, files, prepare, train
-from megjax.data.conform import View
+from megjax import MegjaxError, MegjaxWarning, devices, files, prepare, train
 from megjax.models import MODELS
 from megjax.models.calling import initialize
-from megjax.training import devices
+from megjax.runs.plan import make_plan, outline
+from megjax.store.views import View
 from megjax.training.config import TrainSettings, load_config
 from megjax.training.feed import PADDING, Shuffled
 from megjax.training.loop import Fit, run_fits
-from megjax.training.plan import make_plan, outline
 from megjax.training.schedule import Schedule
 from megjax.training.step import Batch, Recipe, train_step
 

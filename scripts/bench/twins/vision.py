@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from megjax.data.features import BANDS
+from megjax.inputs.features import BANDS
 from megjax.models.vision import INCEPTIONS
 
 

@@ -1,0 +1,178 @@
+"""Any model as a scikit-learn classifier."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import flax.linen as nn
+import mne
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import (
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
+
+from megjax import devices
+from megjax.errors import MegjaxError, warn
+from megjax.ingest.channels import brain_channels, match_channels
+from megjax.ingest.readers.base import from_epochs
+from megjax.ingest.survey import check_rate
+from megjax.runs.plan import make_plan, outline
+from megjax.store.layout import Layout
+from megjax.store.views import View
+from megjax.training.config import ConfigLike, load_config
+from megjax.training.loop import Fit, run_fits
+from megjax.training.predictor import Unseen
+
+
+class Classifier(ClassifierMixin, BaseEstimator):
+    """A decoder that is trained in memory, for scikit-learn's pipelines and model selection.
+
+    It takes arrays of (trials, channels, times) or Epochs, and scales them itself. A fifth of
+    the training trials choose the epoch, unless `overrides` has another ``split.validation``.
+
+    Subjects are metadata: the `subject` argument of each method, which is requested when
+    scikit-learn's routing is on, or a column "subject" in the Epochs' metadata.
+
+    Parameters
+    ----------
+    model : str | path | dict | flax.linen.Module
+        A config, as in `megjax.train`, or your own module.
+    overrides : dict | None
+        Values by dotted key, such as ``{"train.epochs": 20}``.
+    sfreq : float | None
+        The sampling rate of arrays, for models that need it.
+    unseen : "error" | "mean"
+        What to do with a subject that `fit` has not seen, as in `Run.predict`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+    history_ : DataFrame
+    """
+
+    __metadata_request__fit: ClassVar = {"subject": True}
+    __metadata_request__predict: ClassVar = {"subject": True}
+    __metadata_request__predict_proba: ClassVar = {"subject": True}
+    __metadata_request__score: ClassVar = {"subject": True}
+
+    def __init__(
+        self,
+        model: ConfigLike | nn.Module = "wavenet",
+        overrides: Mapping[str, Any] | None = None,
+        *,
+        sfreq: float | None = None,
+        unseen: Unseen = "error",
+    ) -> None:
+        self.model = model
+        self.overrides = overrides
+        self.sfreq = sfreq
+        self.unseen = unseen
+
+    def fit(self, X: Any, y: Any = None, subject: Any = None) -> Self:
+        """Train from fresh weights. With Epochs, `y` is by default their events' names."""
+        epochs = _as_epochs(X)
+        if epochs is not None:
+            y = from_epochs(epochs).labels if y is None else y
+            good = [k for k in brain_channels(epochs.info, None) if k not in epochs.info["bads"]]
+            epochs = epochs.copy().load_data().pick(good)
+        if y is None:
+            raise MegjaxError("Classifier requires y to be passed, but the target y is None.")
+        x = self._check(X if epochs is None else epochs.get_data(), reset=True)
+        y = column_or_1d(y, warn=True)
+        check_consistent_length(x, y)
+        check_classification_targets(y)
+        self.classes_, label = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise MegjaxError("Decoding needs two classes or more, but y has one class.")
+
+        own = self.model if isinstance(self.model, nn.Module) else None
+        config = load_config({} if own else self.model, self.overrides)  # type: ignore[arg-type]
+        info = mne.create_info(x.shape[1], self.sfreq or 1.0) if epochs is None else epochs.info
+        layout = Layout.unprocessed(info, 0.0 if epochs is None else epochs.tmin, x.shape[2])
+        labels = np.array([str(name) for name in self.classes_])[label]
+        trials = pd.DataFrame(
+            {"subject": _subjects(epochs, subject, len(x), "01"), "session": "1", "label": labels}
+        )
+        is_tiny = trials.groupby(["subject", "label"]).size().groupby("subject").max().min() < 2
+        if is_tiny:
+            warn("There are too few trials to hold any out, so training runs for all its epochs.")
+        split = {"train": np.arange(len(x))} if is_tiny else None
+        outlined = outline(View.of(layout, trials, x), config, split, own)
+        if getattr(outlined.model, "sfreq", None) and epochs is None and self.sfreq is None:
+            raise MegjaxError("This model needs the sampling rate. Give sfreq=, or Epochs.")
+
+        fit = Fit(make_plan(outlined), devices.make_mesh())
+        run_fits([fit])
+        if fit.schedule.diverged:
+            raise fit.divergence()
+        self.predictor_, self.history_ = fit.result(), pd.DataFrame(fit.schedule.history)
+        self.predictor_.require_classifier()
+        self._has_names = epochs is not None
+        return self
+
+    def predict_proba(self, X: Any, subject: Any = None) -> np.ndarray:
+        check_is_fitted(self, "predictor_")
+        epochs, layout = _as_epochs(X), self.predictor_.layout
+        if epochs is not None and self._has_names:
+            check_rate(epochs.info["sfreq"], layout.sfreq)
+            if abs(epochs.tmin - layout.tmin) > 0.5 / layout.sfreq:
+                raise MegjaxError(
+                    f"Expected trials from {layout.tmin:g} s, not from {epochs.tmin:g} s."
+                )
+            X = epochs.get_data(match_channels(epochs.info, layout.info))
+        elif epochs is not None:
+            X = epochs.get_data(list(brain_channels(epochs.info, None)))
+        x = self._check(X, reset=False)
+        if x.shape[1:] != layout.shape:
+            raise MegjaxError(f"Expected trials of {layout.shape}, not {x.shape[1:]}.")
+        trials = pd.DataFrame({"subject": _subjects(epochs, subject, len(x), None)})
+        logits = self.predictor_.logits(View.of(layout, trials, x), self.unseen)
+        order = [self.predictor_.classes.index(str(name)) for name in self.classes_]
+        return softmax(logits[:, order].astype(np.float64), axis=1)
+
+    def predict(self, X: Any, subject: Any = None) -> np.ndarray:
+        best = self.predict_proba(X, subject).argmax(axis=1)
+        return self.classes_[best]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, subject: Any = None) -> float:
+        return float(accuracy_score(y, self.predict(X, subject), sample_weight=sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def _check(self, X: Any, reset: bool) -> np.ndarray:
+        """A table of features counts as trials of one sample."""
+        x = validate_data(self, X, reset=reset, allow_nd=True, dtype=np.float32)
+        if x.ndim > 3:
+            raise MegjaxError(f"Expected an array of (trials, channels, times), not {x.shape}.")
+        return x if x.ndim == 3 else x[:, :, None]
+
+
+def _as_epochs(X: Any) -> mne.BaseEpochs | None:
+    """scikit-learn's splitters turn Epochs into a list of single ones."""
+    if isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs):
+        return mne.concatenate_epochs(X, verbose="error")
+    return X if isinstance(X, mne.BaseEpochs) else None
+
+
+def _subjects(
+    epochs: mne.BaseEpochs | None, given: Any, count: int, default: str | None
+) -> list[Any]:
+    if given is None and epochs is not None and epochs.metadata is not None:
+        given = epochs.metadata.get("subject")
+    if given is None:
+        return [default] * count
+    if np.ndim(given) and np.shape(given) != (count,):
+        raise MegjaxError(
+            f"Expected one subject for each of {count} trials, not {np.shape(given)}."
+        )
+    return list(np.broadcast_to(np.asarray(given).astype(str), count).tolist())

@@ -1,0 +1,1 @@
+"""From recordings to a store: finding, reading, labelling and cleaning them."""

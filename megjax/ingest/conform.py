@@ -1,0 +1,164 @@
+"""Bringing new data to the layout that a run was trained on."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from megjax.errors import MegjaxError, listing, warn
+from megjax.ingest.channels import match_channels
+from megjax.ingest.cleaning import check_finite
+from megjax.ingest.labels import NOT_SELECTED, every_trial, select_trials
+from megjax.ingest.naming import compile_pattern
+from megjax.ingest.options import RECORDING_CHOICE, InheritedSettings, PrepareSettings
+from megjax.ingest.preprocess import preprocess
+from megjax.ingest.readers import strict_reading
+from megjax.ingest.readers.base import Epoched, naming
+from megjax.ingest.sources import Source, find_sources
+from megjax.ingest.survey import check_against
+from megjax.settings import differences
+from megjax.store.classes import Label
+from megjax.store.layout import Layout
+from megjax.store.reader import Store, TrialSource, is_store, open_store
+from megjax.store.views import View
+
+# The settings that change a trial's values.
+_SIGNAL = ("maxwell", "proj", "notch", "l_freq", "h_freq", "ica", "baseline")
+
+
+def align_store(store: Store, layout: Layout) -> TrialSource:
+    """A store in the channel order of `layout`, if it was prepared in the same way."""
+    with naming(str(store.path)):
+        names = match_channels(store.info, layout.info)
+        is_alike = len(store.times) == layout.n_times and np.allclose(
+            store.times, layout.times, rtol=0, atol=0.5 / layout.sfreq
+        )
+        if not is_alike:
+            found, expected = (
+                f"{one.n_times} samples at {one.sfreq:g} Hz from {one.tmin:g} s"
+                for one in (store.layout, layout)
+            )
+            raise MegjaxError(f"Its trials have {found}, but the run needs {expected}.")
+        old, new = (
+            {k: one.preprocessing.get(k) for k in _SIGNAL} | {"CTF grade": one.origin.compensation}
+            for one in (layout, store.layout)
+        )
+        if changes := differences(old, new):
+            raise MegjaxError(f"It was not prepared as the run's store was: {'; '.join(changes)}.")
+    order = [store.info["ch_names"].index(name) for name in names]
+    if order == list(range(store.info["nchan"])):
+        return store
+    return View(layout, store.trials, lambda rows: store.read(rows)[:, order])
+
+
+def conform(
+    data: Any,
+    layout: Layout,
+    classes: Sequence[Label],
+    subject: str | Sequence[str] | None,
+    prepared: bool,
+) -> Iterator[TrialSource]:
+    """Each recording's trials, after the layout's preprocessing. An unknown subject is None."""
+    if is_store(data):
+        parts: Iterator[TrialSource] = iter([align_store(open_store(data), layout)])
+    elif prepared or _has_only_prepared_shape(data, layout):
+        parts = iter([_as_prepared(np.asarray(data), layout)])
+    else:
+        parts = _preprocess_all(data, layout, classes)
+    if subject is not None and np.ndim(subject) > 0:
+        whole = list(parts)
+        if len(whole) != 1 or len(whole[0].trials) != len(subject):
+            raise MegjaxError("Give one subject, or one for each trial of a single recording.")
+        parts = iter(whole)
+    for part in parts:
+        names = part.trials["subject"] if subject is None else np.asarray(subject, str)
+        yield View(layout, part.trials.assign(subject=names), part.read)
+
+
+def _has_only_prepared_shape(data: Any, layout: Layout) -> bool:
+    return (
+        getattr(data, "shape", ())[1:] == layout.shape and layout.origin.n_times != layout.n_times
+    )
+
+
+def _as_prepared(values: np.ndarray, layout: Layout) -> TrialSource:
+    if values.shape[1:] != layout.shape or not len(values):
+        raise MegjaxError(f"Expected prepared trials of {layout.shape}, not shape {values.shape}.")
+    check_finite(values, layout.info["ch_names"])
+    return View.of(layout, pd.DataFrame({"subject": [None] * len(values)}), values)
+
+
+def _preprocess_all(data: Any, layout: Layout, classes: Sequence[Label]) -> Iterator[TrialSource]:
+    # The user's table and the choice of recordings were about the training data.
+    skipped = [*RECORDING_CHOICE, "table"]
+    if "table" in layout.preprocessing:
+        skipped += ["label", "events", "where"]
+    kept = {key: value for key, value in layout.preprocessing.items() if key not in skipped}
+    # A bare array is taken to have the rate and times of the first one that was prepared.
+    bare = {"sfreq": layout.origin.sfreq, "tmin": layout.origin.tmin}
+    settings = InheritedSettings.parse(kept).model_copy(update=bare)
+    with strict_reading():
+        sources = _find_with_pattern(data, settings, layout.preprocessing.get("pattern"))
+    for _, group in groupby(sources, lambda source: source.path or id(source)):
+        own = list(group)
+        with strict_reading(), naming(own[0].name, "prepare"):
+            parts = [_preprocess_one(source, layout, classes, settings) for source in own]
+        tables, values = zip(*parts, strict=True)
+        if len(own) == 1:
+            yield View.of(layout, tables[0], values[0])
+            continue
+        # A file of several subjects is read one subject at a time, and answered in its own order.
+        order = np.argsort(np.hstack([np.asarray(source.rows) for source in own]))
+        trials = pd.concat(tables).iloc[order].reset_index(drop=True)
+        yield View.of(layout, trials, np.concatenate(values)[order])
+
+
+def _find_with_pattern(data: Any, settings: PrepareSettings, pattern: str | None) -> list[Source]:
+    """New files may follow the pattern of the training data's names, and need not."""
+    sources = find_sources(data, settings)
+    if pattern is not None and all(
+        s.path and compile_pattern(pattern).search(s.path.as_posix()) for s in sources
+    ):
+        return find_sources(data, settings.model_copy(update={"pattern": pattern}))
+    return sources
+
+
+def _preprocess_one(
+    source: Source, layout: Layout, classes: Sequence[Label], settings: PrepareSettings
+) -> tuple[pd.DataFrame, np.ndarray]:
+    opened = source.open()
+    check_against(opened, layout, settings)
+    if isinstance(opened, Epoched):
+        if not opened.states_tmin and opened.n_times != layout.origin.n_times:
+            raise MegjaxError(
+                f"An array has no times, so it needs the {layout.origin.n_times} samples of the "
+                f"training recordings, or the {layout.n_times} of the store, not {opened.n_times}."
+            )
+        chosen, settings = every_trial(opened), settings.model_copy(update={"reject": None})
+    else:
+        has_label = settings.window is None or (settings.label or "label") in source.fields
+        unlabelled: dict[str, Any] = (
+            {} if has_label else {"label": None, "events": None, "where": {}}
+        )
+        chosen = select_trials(source, opened, settings.model_copy(update=unlabelled), None)
+        is_alike = "table" not in layout.preprocessing and set(chosen.labels) & set(classes)
+        if settings.window is None and chosen.labels and not is_alike:
+            warn(
+                f"{source.name} is cut at the events {listing(dict.fromkeys(chosen.labels), 5)} of "
+                f"its {chosen.events.origin}, which the run was not trained on. To cut it at "
+                "others, prepare a store and predict from that."
+            )
+    values, _ = preprocess(opened, chosen, layout, settings)
+    lost = {reason for _, reason in chosen.dropped if reason != NOT_SELECTED}
+    if not len(values):
+        raise MegjaxError("It has none of the events that the run was trained on.")
+    if lost:
+        warn(f"Some events of {source.name} got no prediction: {listing(sorted(lost))}.")
+    trials = chosen.metadata().assign(
+        subject=source.subject if source.has_subject else None, session=source.session
+    )
+    if "window_start" in trials:
+        trials["onset"] = trials["window_start"] / opened.info["sfreq"]
+    return trials, values

@@ -1,0 +1,1 @@
+"""From a store to a model's input: splits, scaling, augmentation and features."""

@@ -1,0 +1,1 @@
+"""Permutation feature importance: the engine and its fast paths."""

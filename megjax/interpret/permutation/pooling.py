@@ -1,0 +1,83 @@
+"""One importance map from the folds of a cross-validation."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from megjax.errors import MegjaxError, recorded_warnings
+from megjax.interpret.permutation.analysis import warn_at_chance
+from megjax.interpret.permutation.result import Importance
+from megjax.interpret.runs import importance
+from megjax.progress import progress_bar
+from megjax.runs.run import load_run
+
+_ABOUT_CHANCE = "The model (scores at|was not tested against) chance"
+
+
+def importance_over_runs(paths: Sequence[Path], over: str, **options: Any) -> Importance:
+    """Each run is analysed on its own held-out trials, and chance is tested on all together."""
+    if options.get("kernels") is not None:
+        raise MegjaxError("Kernels differ between runs, so they cannot be pooled. Analyse one run.")
+    seed = options.pop("seed", 0)
+    results, predictions = [], []
+    with progress_bar("Permuting", len(paths)) as advance, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _ABOUT_CHANCE)
+        for i, path in enumerate(paths):
+            run = load_run(path)
+            results.append(importance(run, over, save=False, seed=seed * len(paths) + i, **options))
+            is_analysed = run.predictions["set"] == results[-1].settings["on"]
+            predictions.append(run.predictions[is_analysed])
+            advance()
+    once = pd.concat(predictions).drop_duplicates("trial")
+    with recorded_warnings() as warned:
+        if len(once):
+            warn_at_chance(*once[["label", "predicted", "subject"]].to_numpy(str).T)
+    pooled = pool(results)
+    others = dict.fromkeys(text for result in results for text in result.warnings)
+    warned += [text for text in others if not re.match(_ABOUT_CHANCE, text)]
+    # Seeds and repeated folds analyse the same trials again.
+    facts = {"seed": seed, "n_trials": len(once) or pooled.settings["n_trials"]}
+    return replace(pooled, warnings=warned, settings=pooled.settings | facts)
+
+
+def pool(results: Sequence[Importance]) -> Importance:
+    """Average maps of the same parts, each row weighted by its trials."""
+    subjects = list(dict.fromkeys(name for result in results for name in result.subjects))
+    classes = list(dict.fromkeys(name for result in results for name in result.classes))
+    first = results[0]
+    counts = np.zeros(1 + len(subjects) + len(classes))
+    means, variances, effects = np.zeros((3, len(counts), *first.values.shape))
+    for result in results:
+        own = [1 + subjects.index(name) for name in result.subjects]
+        rows = [0, *own, *(1 + len(subjects) + classes.index(name) for name in result.classes)]
+        weights = np.expand_dims(result.counts, tuple(range(1, means.ndim)))
+        counts[rows] += result.counts
+        means[rows] += weights * result.means
+        # Each run draws its own permutations, so their variances add.
+        variances[rows] += (weights * result.deviations) ** 2
+        if result.effects is not None:
+            effects[own] += weights[1 : 1 + len(own)] * result.effects
+    totals = np.expand_dims(counts, tuple(range(1, means.ndim)))
+    has_effects = any(result.effects is not None for result in results)
+    hits = sum(result.settings["accuracy"] * result.counts[0] for result in results)
+    facts = {
+        "accuracy": float(hits / counts[0]),
+        "n_trials": int(counts[0]),
+        "n_runs": len(results),
+    }
+    return replace(
+        first,
+        subjects=subjects,
+        classes=classes,
+        counts=counts,
+        means=means / totals,
+        deviations=np.sqrt(variances) / totals,
+        effects=(effects / totals)[1 : 1 + len(subjects)] if has_effects else None,
+        settings=first.settings | facts,
+    )

@@ -1,0 +1,1 @@
+"""The store of trials: reading it, writing it, and views of it."""

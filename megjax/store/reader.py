@@ -1,0 +1,207 @@
+"""Reading a store: a Zarr group with one array of trials per recording."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol
+
+import mne
+import numpy as np
+import pandas as pd
+import tensorstore as ts
+
+from megjax.errors import MegjaxError
+from megjax.files import PathLike, absolute, check_format, digest, read_json
+from megjax.progress import progress_bar
+from megjax.store.classes import Label, sorted_labels
+from megjax.store.layout import Layout
+from megjax.store.summary import summarize
+from megjax.summaries import as_html, store_text
+
+FORMAT_VERSION = 1
+_CHUNK_BYTES = 8 * 2**20
+
+
+def array_spec(path: Path) -> dict[str, Any]:
+    return {
+        "driver": "zarr3",
+        "kvstore": {"driver": "file", "path": str(path)},
+        # Without these two, a lost shard would read as zeros.
+        "fill_missing_data_reads": False,
+        "store_data_equal_to_fill_value": True,
+    }
+
+
+class TrialSource(Protocol):
+    """What training and analysis need of a store, so that trials in memory can stand in."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def trials(self) -> pd.DataFrame: ...
+
+    def read(self, indices: np.ndarray) -> np.ndarray: ...
+
+
+def read_in_chunks(source: TrialSource, rows: np.ndarray) -> Iterator[np.ndarray]:
+    size = max(1, _CHUNK_BYTES // (4 * math.prod(source.layout.shape)))
+    for start in range(0, len(rows), size):
+        yield source.read(rows[start : start + size])
+
+
+class Store:
+    """Prepared trials on disk, in physical units. Open one with `open_store`.
+
+    Attributes
+    ----------
+    path : Path
+    info : mne.Info
+        The channels, their positions and the sampling rate.
+    times : ndarray, shape (n_times,)
+        Seconds.
+    trials : DataFrame
+        One row a trial: ``subject``, ``session``, ``label`` and the recordings' metadata.
+    """
+
+    def __init__(self, path: Path, header: dict[str, Any]) -> None:
+        self.path = path
+        self.layout = Layout.from_json(header["layout"])
+        self._folders = [path / "recordings" / name for name in header["recordings"]]
+        self.entries = [read_json(folder / "zarr.json")["attributes"] for folder in self._folders]
+        self._starts = np.cumsum([0, *(len(entry["labels"]) for entry in self.entries)])
+        self._arrays: dict[int, ts.TensorStore] = {}
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def __repr__(self) -> str:
+        n_channels, n_times = self.layout.shape
+        return (
+            f"<Store {self.path.name}: {len(self)} trials of {n_channels} channels x {n_times} "
+            f"times, {len(self.subjects)} subjects, {len(self.classes)} classes>"
+        )
+
+    def _repr_html_(self) -> str:
+        return as_html(store_text(self.describe()))
+
+    @property
+    def info(self) -> mne.Info:
+        return self.layout.info
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.layout.times
+
+    @cached_property
+    def trials(self) -> pd.DataFrame:
+        tables = []
+        for entry in filter(lambda entry: entry["labels"], self.entries):
+            names = {"subject": entry["subject"], "session": entry["session"]}
+            tables.append(pd.DataFrame(names | {"label": entry["labels"]} | entry["metadata"]))
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(dict.fromkeys(entry["subject"] for entry in self.entries if entry["labels"]))
+
+    @property
+    def classes(self) -> list[Label]:
+        return sorted_labels(label for entry in self.entries for label in entry["labels"])
+
+    @property
+    def planted(self) -> dict[str, Any] | None:
+        """For simulated data, the `time`, `frequency` and `channels` of the class information."""
+        return self.layout.origin.planted
+
+    def fingerprint(self, n_trials: int | None = None) -> str:
+        """Identify the first trials' values and labels. Adding recordings leaves it as it was."""
+        count = int(np.searchsorted(self._starts, len(self) if n_trials is None else n_trials))
+        keys = ("subject", "session", "labels", "digest")
+        entries = [[entry[key] for key in keys] for entry in self.entries[:count]]
+        content = [self.info["ch_names"], self.layout.sfreq, self.layout.tmin, entries]
+        return digest(content)
+
+    def digests(self, rows: np.ndarray) -> list[str]:
+        """Hashes of the recordings that hold these trials."""
+        recordings = np.unique(np.searchsorted(self._starts, rows, side="right") - 1)
+        return [self.entries[recording]["digest"] for recording in recordings]
+
+    def read(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Trials by row number, as float32 of shape (trials, channels, times)."""
+        rows = np.asarray(indices)
+        if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+            raise MegjaxError("Expected a list of trial numbers, such as [0, 5, 9].")
+        if (outside := rows[(rows < 0) | (rows >= len(self))]).size:
+            raise MegjaxError(f"Trial {outside[0]} is outside this store's 0 to {len(self) - 1}.")
+        trials = np.empty((len(rows), *self.layout.shape), np.float32)
+        target = ts.array(trials, copy=False, write=True)
+        recordings = np.searchsorted(self._starts, rows, side="right") - 1
+        # One asynchronous copy a trial is about twice as fast as one fancy index.
+        copies = [
+            target[position].write(self._array(recording)[row - self._starts[recording]])
+            for position, (row, recording) in enumerate(zip(rows, recordings, strict=True))
+        ]
+        for error, recording in zip([copy.exception() for copy in copies], recordings, strict=True):
+            if error is not None:
+                raise self._damaged(recording) from error
+        return trials
+
+    def describe(self) -> dict[str, Any]:
+        """The contents, and what `prepare` dropped and why, as `megjax info` prints them."""
+        return {"path": str(self.path), **summarize(self.layout, self.entries)}
+
+    def verify(self) -> None:
+        """Read every trial, and raise an error that names each damaged recording."""
+        faults = []
+        with progress_bar("Verifying", len(self.entries)) as advance:
+            for recording, entry in enumerate(self.entries):
+                found = hashlib.sha256()
+                try:
+                    rows = np.arange(*self._starts[recording : recording + 2])
+                    for trials in read_in_chunks(self, rows):
+                        found.update(trials.data)
+                    if entry["digest"] not in (None, found.hexdigest()):
+                        raise self._damaged(recording)
+                except MegjaxError as error:
+                    faults.append(str(error))
+                advance()
+        if faults:
+            raise MegjaxError("\n".join(faults))
+
+    def _array(self, recording: int) -> ts.TensorStore:
+        if recording not in self._arrays:
+            try:
+                spec = array_spec(self._folders[recording])
+                self._arrays[recording] = ts.open(spec, read=True).result()
+            except ValueError as error:
+                raise self._damaged(recording) from error
+        return self._arrays[recording]
+
+    def _damaged(self, recording: int) -> MegjaxError:
+        entry = self.entries[recording]
+        return MegjaxError(
+            f"Data of subject {entry['subject']!r}, session {entry['session']!r} is missing or "
+            f"damaged in {self._folders[recording]}. Restore that folder, or prepare it again."
+        )
+
+
+def is_store(given: Any) -> bool:
+    is_path = isinstance(given, str | os.PathLike)
+    return isinstance(given, Store) or (is_path and (absolute(given) / "zarr.json").is_file())
+
+
+def open_store(path: PathLike | Store) -> Store:
+    """Open a store that `prepare` or `simulate` wrote."""
+    if isinstance(path, Store):
+        return path
+    folder = absolute(path)
+    if not (folder / "zarr.json").is_file():
+        state = "is not a megjax store" if folder.exists() else "does not exist"
+        raise MegjaxError(f"{path} {state}. Make a store with `megjax prepare`.")
+    header = read_json(folder / "zarr.json").get("attributes")
+    check_format(header, "store", FORMAT_VERSION, folder)
+    return Store(folder, header)

@@ -1,0 +1,91 @@
+"""Tables and configs as people save them."""
+
+import pytest
+
+from megjax import MegjaxError, MegjaxWarning
+from megjax.ingest.tables import read_table
+from megjax.settings import parse_assignments, read_config
+
+CLEAN = "subject,onset,trial_type\n01,1.5,café\n002,20.25,7\n"
+ROWS = [
+    {"subject": "01", "onset": 1.5, "trial_type": "café"},
+    {"subject": "002", "onset": 20.25, "trial_type": 7},
+]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        CLEAN.replace("1.5", '"1,5"').replace("20.25", '"20,25"'),
+        CLEAN.replace("subject,onset,trial_type", " Subject , ONSET,Trial Type"),
+        CLEAN.replace("\n", "\n\n,,\n"),
+        CLEAN.replace("\n", ",\n"),
+        "Events of the pilot, second try\n\n" + CLEAN,
+    ],
+)
+def test_variants_read_as_the_clean_table(tmp_path, text, encoding):
+    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+    assert read_table(tmp_path / "t.csv").to_dict("records") == ROWS
+
+
+def test_a_windows_code_page_is_read_and_named(tmp_path):
+    (tmp_path / "t.csv").write_bytes(CLEAN.encode("cp1252"))
+    with pytest.warns(MegjaxWarning, match="Windows-1252: line 2"):
+        assert read_table(tmp_path / "t.csv").to_dict("records") == ROWS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("onset,label\n1,5,a\n", "Line 2 .* more cells"),
+        ("onset\tlabel\n1,234\ta\n", "decimal or a thousands separator"),
+        ("onset;label\n1.234,5;a\n", "decimal or a thousands separator"),
+        ("onset,label\nsoon,a\n", "'soon' on line 2 is not a number"),
+        ("onset,label,Label\n1,a,b\n", "more than once"),
+        ('onset,label\n1,"a\n2,b\n', "not closed"),
+        ("1,a\n2,b\n", "no header"),
+        ("", "no header"),
+    ],
+)
+def test_what_is_ambiguous_is_named(tmp_path, text, message):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(MegjaxError, match=message):
+        read_table(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_configs_in_other_encodings(tmp_path, encoding):
+    (tmp_path / "c.toml").write_bytes("[train]\r\nepochs = 3 # é\r\n".encode(encoding))
+    assert read_config(tmp_path / "c.toml") == {"train": {"epochs": 3}}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("x = 0,5", "decimal point"), ("#" * 2**21, "larger than 1 MiB")],
+    ids=["comma", "size"],
+)
+def test_bad_configs_are_named(tmp_path, text, message):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(MegjaxError, match=message):
+        read_config(tmp_path / "c.toml")
+
+
+def test_assignments_keep_leading_zeros():
+    words = ["a=01", "b=[01,02]", "c=1e-3", "d=none", "e=true", "f=[4, 5]"]
+    assert parse_assignments(words) == {
+        "a": "01",
+        "b": ["01", "02"],
+        "c": 0.001,
+        "d": None,
+        "e": True,
+        "f": [4, 5],
+    }
