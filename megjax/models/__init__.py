@@ -4,6 +4,7 @@ from megjax.models.asrcnet import CNN2D, ASRCNet
 from megjax.models.autoencoder import TimeAutoencoder
 from megjax.models.cnn import CNN, CNNAttention, CNNMultihead
 from megjax.models.compiling import compiler_options
+from megjax.models.conformer import Conformer
 from megjax.models.decoder import Decoder, Factors, Level
 from megjax.models.eegnet import EEGNet
 from megjax.models.feature_mlp import FeatureMLP
@@ -12,6 +13,7 @@ from megjax.models.linear import Linear
 from megjax.models.lstm import LSTM, BiLSTM
 from megjax.models.registry import MODELS
 from megjax.models.setra import SETra
+from megjax.models.shallow import DeepConvNet, ShallowConvNet
 from megjax.models.temporal import SERes, TimeConv
 from megjax.models.torch_weights import from_torch, to_torch
 from megjax.models.vision import GoogLeNet, ResNet18
@@ -28,7 +30,9 @@ __all__ = [
     "BiLSTM",
     "CNNAttention",
     "CNNMultihead",
+    "Conformer",
     "Decoder",
+    "DeepConvNet",
     "EEGNet",
     "Factors",
     "FeatureMLP",
@@ -38,6 +42,7 @@ __all__ = [
     "ResNet18",
     "SERes",
     "SETra",
+    "ShallowConvNet",
     "TimeAutoencoder",
     "TimeConv",
     "WaveNet",

@@ -1,6 +1,7 @@
 """Self-attention's shared parts."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,15 @@ def split_heads(projected: Float[Array, "trials times 3*width"], heads: int) -> 
             f"{heads} heads do not divide a width of {width // 3}. Change model.heads."
         )
     return projected.reshape(n_trials, n_times, 3, heads, -1).transpose(2, 0, 3, 1, 4)
+
+
+def self_attention(
+    projected: Float[Array, "trials times 3*width"], heads: int, drop: Callable[[Array], Array]
+) -> Float[Array, "trials times width"]:
+    """Scaled dot-product attention, with `drop` applied to its weights."""
+    query, key, value = split_heads(projected, heads)
+    weights = jax.nn.softmax(query * query.shape[-1] ** -0.5 @ key.swapaxes(2, 3))
+    return (drop(weights) @ value).swapaxes(1, 2).reshape(*projected.shape[:2], -1)
 
 
 def mean_attention(query: Heads, key: Heads, value: Heads) -> Float[Array, "trials heads features"]:

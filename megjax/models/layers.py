@@ -17,6 +17,8 @@ from megjax.models.randomness import random_words, uniform
 
 # Configs are checked against these bounds.
 Size = Annotated[int, Field(ge=1)]
+Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]
+Frequency = Annotated[float, Field(gt=0)]
 Rate = Annotated[float, Field(ge=0, lt=1)]
 
 _SLICE_BYTES = 6 * 2**20
@@ -102,18 +104,38 @@ def mix_sensors(x: Array, kernel: Array) -> Array:
     return (samples @ kernel).reshape(len(x), x.shape[2], -1)
 
 
+@jax.custom_jvp
+def _larger(a: Array, b: Array) -> Array:
+    """`jnp.maximum`, with a gradient that compares the two inputs.
+
+    JAX's own looks for the input that equals the output. XLA may compute an input twice, rounded
+    differently, and then none is equal and the gradient is lost or NaN.
+    """
+    return jnp.maximum(a, b)
+
+
+@_larger.defjvp
+def _larger_jvp(inputs: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _larger(*inputs), jnp.where(inputs[0] >= inputs[1], *tangents)
+
+
 def max_pool(x: Array, *sizes: int) -> Array:
     """Pool the axes after the first without overlap, as a reshape and not a window."""
     for axis, size in enumerate(sizes, 1):
-        if size == 2:
-            x = jnp.maximum(*jnp.unstack(_runs(x, axis, size), axis=axis + 1))
-        elif size > 1:
-            x = _runs(x, axis, size).max(axis + 1)
+        x = reduce(_larger, jnp.unstack(_runs(x, axis, size), axis=axis + 1))
     return x
 
 
 def mean_pool(x: Array, size: int) -> Array:
     return _runs(x, 1, size).mean(2)
+
+
+def sliding_mean(x: Array, size: int, stride: int) -> Array:
+    """Average (trials, times, features) in overlapping windows, as a product with a band matrix."""
+    starts = stride * jnp.arange((x.shape[1] - size) // stride + 1)
+    offsets = jnp.arange(x.shape[1])[None] - starts[:, None]
+    inside = ((offsets >= 0) & (offsets < size)).astype(x.dtype)
+    return jnp.einsum("wt,btf->bwf", inside, x) / size
 
 
 def _runs(x: Array, axis: int, size: int) -> Array:
@@ -132,7 +154,7 @@ def sliding_max(x: Array, size: int, stride: int, padding: int = 0, ceil: bool =
         padded = jnp.pad(x, widths, constant_values=-jnp.inf)
         stop = (count - 1) * stride + 1
         shifted = [jax.lax.slice_in_dim(padded, i, i + stop, stride, axis) for i in range(size)]
-        x = reduce(jnp.maximum, shifted)
+        x = reduce(_larger, shifted)
     return x
 
 

@@ -14,6 +14,7 @@ from megjax.errors import MegjaxError, check_choice
 from megjax.models.asrcnet import CNN2D, ASRCNet
 from megjax.models.autoencoder import Encoded, TimeAutoencoder
 from megjax.models.cnn import CNN, CNNAttention, CNNMultihead
+from megjax.models.conformer import Conformer
 from megjax.models.decoder import Decoder
 from megjax.models.eegnet import EEGNet
 from megjax.models.feature_mlp import FeatureMLP
@@ -21,6 +22,7 @@ from megjax.models.lfcnn import LFCNN, VARCNN
 from megjax.models.linear import Linear
 from megjax.models.lstm import LSTM, BiLSTM
 from megjax.models.setra import SETra
+from megjax.models.shallow import DeepConvNet, ShallowConvNet
 from megjax.models.temporal import SERes, TimeConv
 from megjax.models.vision import GoogLeNet, ResNet18
 from megjax.models.wavenet import WaveNet
@@ -44,6 +46,9 @@ MODELS: dict[str, type[Decoder]] = {
     "cnn-multihead": CNNMultihead,
     "feature-mlp": FeatureMLP,
     "eegnet": EEGNet,
+    "shallow": ShallowConvNet,
+    "deep4": DeepConvNet,
+    "conformer": Conformer,
     "linear": Linear,
 }
 AUTOENCODER = "time-autoencoder"

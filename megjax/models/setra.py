@@ -1,9 +1,8 @@
 """SETra, from "Temporally Rich Deep Learning Models for Magnetoencephalography"."""
 
 import flax.linen as nn
-import jax.numpy as jnp
 
-from megjax.models.attention import split_heads
+from megjax.models.attention import self_attention
 from megjax.models.decoder import Features, Logits
 from megjax.models.layers import Dense, Rate, Size, dropout, flatten
 from megjax.models.randomness import normal
@@ -23,9 +22,7 @@ class EncoderLayer(nn.Module):
             return dropout(self, values, self.dropout, train)
 
         width = x.shape[-1]
-        query, key, value = split_heads(Dense(3 * width, name="in_proj")(x), self.heads)
-        weights = nn.softmax(query * query.shape[-1] ** -0.5 @ key.swapaxes(2, 3))
-        attended = jnp.swapaxes(drop(weights) @ value, 1, 2).reshape(x.shape)
+        attended = self_attention(Dense(3 * width, name="in_proj")(x), self.heads, drop)
         x = nn.LayerNorm(1e-5, name="norm1")(x + drop(Dense(width, name="out_proj")(attended)))
         hidden = drop(nn.relu(Dense(self.feed_forward, name="linear1")(x)))
         return nn.LayerNorm(1e-5, name="norm2")(x + drop(Dense(width, name="linear2")(hidden)))

@@ -14,14 +14,22 @@ from megjax.errors import MegjaxError, listing
 from megjax.models.autoencoder import TimeAutoencoder
 from megjax.models.calling import abstract_init
 from megjax.models.cnn import CNNMultihead
+from megjax.models.conformer import Conformer
 from megjax.models.lfcnn import LFCNN, VARCNN
+from megjax.models.linear import Linear
 from megjax.models.lstm import LSTM
 from megjax.models.setra import SETra
+from megjax.models.shallow import DeepConvNet, ShallowConvNet
 from megjax.models.temporal import SERes, TimeConv
 from megjax.models.wavenet import WaveNet
 
 _LEAVES = {"kernel": "weight", "scale": "weight", "mean": "running_mean", "var": "running_var"}
 
+_CONVNET_NAMES: dict[str, Any] = {
+    "filters": "conv_time_spat_conv_time",
+    "spatial": "conv_time_spat_conv_spat",
+    "output": "final_layer_conv_classifier",
+}
 # Our names to PyTorch's, as regular expressions. Dots are written as underscores.
 _RENAMES: dict[type[nn.Module], dict[str, Any]] = {
     WaveNet: {
@@ -47,6 +55,27 @@ _RENAMES: dict[type[nn.Module], dict[str, Any]] = {
         r"layer_(\d+)_(in|out)_proj": r"transformer_layers_\1_self_attn_\2_proj",
         "layer": "transformer_layers",
         "output": "head_1",
+    },
+    ShallowConvNet: _CONVNET_NAMES | {"bn": "bnorm"},
+    DeepConvNet: _CONVNET_NAMES
+    | {
+        "bn_0": "bnorm",
+        r"bn_(\d+)": lambda match: f"bnorm_{int(match[1]) + 1}",
+        r"conv_(\d+)": lambda match: f"conv_{int(match[1]) + 1}",
+    },
+    Conformer: {
+        "filters": "patch_embedding_shallownet_0",
+        "spatial": "patch_embedding_shallownet_1",
+        "bn": "patch_embedding_shallownet_2",
+        "tokens": "patch_embedding_projection_0",
+        r"layer_(\d+)_norm1": r"transformer_\1_0_fn_0",
+        r"layer_(\d+)_norm2": r"transformer_\1_1_fn_0",
+        r"layer_(\d+)_linear1": r"transformer_\1_1_fn_1_0",
+        r"layer_(\d+)_linear2": r"transformer_\1_1_fn_1_3",
+        r"layer_(\d+)": r"transformer_\1_0_fn_1",
+        "dense_0": "fc_fc_0",
+        "dense_1": "fc_fc_3",
+        "output": "final_layer",
     },
     TimeAutoencoder: {"decoder_conv": "decoder_deconv"},
     CNNMultihead: {"(in|out)_proj": r"attention_\1_proj"},
@@ -85,7 +114,7 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any
                 f"The model needs weights named like {key!r}, which the state_dict lacks."
             )
         name = unread.pop(key)
-        variables[path] = _to_our_layout(path, arrays[name], shape)
+        variables[path] = _to_our_layout(model, path, arrays[name], shape)
         if isinstance(model, WaveNet) and path[1:] == ("dense_0", "kernel"):
             # PyTorch flattens (channels, positions), and our first dense layer keeps them apart.
             width = len(arrays.get("wavenet.first_conv.bias", [0]))
@@ -107,9 +136,8 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any
 def _fixed_sizes(model: nn.Module) -> dict[tuple[str, ...], tuple[int | None, ...]]:
     """Each variable's shape, with None for the sizes that depend on the input's."""
     n_times = getattr(model, "min_times", 2)
-    small, large = (
-        flatten_dict(abstract_init(model, shape)[1]) for shape in ((8, n_times), (16, 64 * n_times))
-    )
+    shapes = (8, n_times), (16, n_times * max(64, 2**14 // n_times))
+    small, large = (flatten_dict(abstract_init(model, shape)[1]) for shape in shapes)
     return {
         path: tuple(
             a if a == b else None for a, b in zip(leaf.shape, large[path].shape, strict=True)
@@ -128,13 +156,13 @@ def _torch_key(model: nn.Module, path: tuple[str, ...]) -> str:
 
 
 def _to_our_layout(
-    path: tuple[str, ...], array: np.ndarray, shape: tuple[int | None, ...]
+    model: nn.Module, path: tuple[str, ...], array: np.ndarray, shape: tuple[int | None, ...]
 ) -> np.ndarray:
     if path[-1] == "positions":
         return array.T
     if path[-1] != "kernel":
         return array
-    if path[1:] == ("output", "kernel") and len(shape) == 3:  # The linear model's.
+    if isinstance(model, Linear):
         return np.moveaxis(array[:, 0], 0, -1)
     if path[1:3] == ("decoder", "conv_in"):  # A transposed convolution, at stride 1.
         array = array.swapaxes(0, 1)[..., ::-1]

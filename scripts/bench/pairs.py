@@ -17,6 +17,7 @@ SIZES = {
     "wavenet": (64, 306, 256, 118),
     **dict.fromkeys(("lfcnn", "varcnn", "timeconv", "seres", "setra"), (128, 204, 64, 2)),
     **dict.fromkeys(("resnet18", "googlenet", "eegnet", "linear"), (128, 204, 64, 2)),
+    **dict.fromkeys(("shallow", "deep4", "conformer"), (64, 22, 1000, 4)),
     "time-autoencoder": (32, 204, 64, 2),
     **dict.fromkeys(("asrcnet", "cnn2d"), (64, 272, 800, 14)),
     **dict.fromkeys(

@@ -19,6 +19,8 @@ REFERENCES = {
     **{name: (name, {}) for name in ("lfcnn", "varcnn", "timeconv", "seres", "setra")},
     "time-autoencoder": ("time-autoencoder", {}),
 }
+SHAPES = {"asrcnet": (3, 320), "googlenet": (33, 40), "cnn-attention": (5, 301)}
+SHAPES |= {"shallow": (5, 140), "deep4": (5, 530), "conformer": (5, 140)}
 
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
 
@@ -80,9 +82,7 @@ def test_training_mode_agrees_with_the_twin(torch, twins, name):
     model = build(name, 3, **fields)
     rates = [field.name for field in dataclasses.fields(model) if "dropout" in field.name]
     model = model.clone(**dict.fromkeys(rates, 0.0))
-    shape = {"asrcnet": (3, 320), "googlenet": (33, 40), "cnn-attention": (5, 301)}.get(
-        name, (5, 40)
-    )
+    shape = SHAPES.get(name, (5, 40))
     twin = twins[name](*shape, 3, **fields).double()
     for module in twin.modules():
         if isinstance(module, torch.nn.modules.dropout._DropoutNd):
@@ -105,12 +105,33 @@ def test_training_mode_agrees_with_the_twin(torch, twins, name):
     assert_close(ours, output.detach(), 1e-3 if name == "googlenet" else 1e-4)
     after = from_torch(model, twin.state_dict() | {k: p.grad for k, p in twin.named_parameters()})
     error = optax.tree.norm(optax.tree.sub(gradients, after["params"])) / optax.tree.norm(gradients)
-    # Rounding flips a few ReLUs and pooling winners in the deepest networks.
-    assert error < (3e-2 if name in ("googlenet", "resnet18", "asrcnet") else 1e-3)
+    # Rounding flips a few ReLUs and pooling winners in the deepest network.
+    assert error < (3e-2 if name == "googlenet" else 1e-3)
     for path, mean in jax.tree.leaves_with_path(updates.get("batch_stats", {})):
         if path[-1].key == "mean":
             expected = dict(jax.tree.leaves_with_path(after["batch_stats"]))[path]
             np.testing.assert_allclose(mean, expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["shallow", "deep4", "conformer"])
+def test_braindecodes_outputs_are_reproduced(torch, twins, name):
+    from bench.peers import braindecode_model
+
+    x = torch.randn(6, *SHAPES[name])
+    theirs = braindecode_model(name, *x.shape[1:], 3)
+    if theirs is None:
+        pytest.skip("braindecode cannot be imported")
+    with torch.no_grad():
+        # Biases start at 0 and batch statistics at 0 and 1, which would hide a mistake in them.
+        for weights in theirs.parameters():
+            weights += 0.05 * torch.randn_like(weights)
+        theirs.train()(2 * x + 1)
+        expected = theirs.eval()(x).numpy()
+    model, twin = build(name, 3), twins[name](*x.shape[1:], 3)
+    assert_close(jax.jit(model.apply)(from_torch(model, theirs.state_dict()), x.numpy()), expected)
+    twin.load_state_dict(theirs.state_dict())
+    assert_close(twin.eval()(x).detach(), expected)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from functools import partial
 
 from torch import nn
 
-from bench.twins import long_trials, temporal, vision
+from bench.twins import convnets, long_trials, temporal, vision
 from bench.twins.baselines import EEGNet, Linear
 from bench.twins.wavenet import WaveNet
 
@@ -27,6 +27,9 @@ TWINS: dict[str, Callable[..., nn.Module]] = {
     "cnn-multihead": partial(long_trials.CNN, attention="multihead"),
     "feature-mlp": long_trials.FeatureMLP,
     "eegnet": EEGNet,
+    "shallow": convnets.ShallowConvNet,
+    "deep4": convnets.DeepConvNet,
+    "conformer": convnets.Conformer,
     "linear": Linear,
     "time-autoencoder": temporal.TimeAutoencoder,
 }
