@@ -38,13 +38,32 @@ class CBAM(nn.Module):
 
 
 class ASRCNet(Decoder):
-    """Convolutions over time whose filters become an image, CBAM, and relative band powers.
+    """Convolutions, attention and relative band powers, for long trials (``asrcnet``).
+
+    Two convolutions run over time. Their 64 outputs become the rows of an image, which passes
+    through eight more convolutions, an attention block and two dense layers.
 
     Attributes
     ----------
-    attention, band_power : bool
-    sfreq : float
-        For the band powers. `train` takes it from the data.
+    attention : bool, default True
+        Whether the image's features and places are weighted by attention (CBAM) before the dense
+        layers.
+    band_power : bool, default True
+        Whether the output layer also gets each channel's share of power in six bands from 0.5 to 50
+        Hz.
+    dense : int, default 1024
+        The number of units in each of the two hidden dense layers.
+    channel_dropout : float, default 0.3
+        The share of whole feature maps that is dropped in training, after each of the last four
+        convolutions.
+    dropout : float, default 0.5
+        The share of the last hidden layer that is dropped in training.
+    sfreq : float, default 800.0
+        The sampling rate in Hz, for the band powers. `megjax.train` takes it from the data.
+
+    References
+    ----------
+    Luo (2022), ASRCNet.
     """
 
     attention: bool = True
@@ -84,7 +103,22 @@ class ASRCNet(Decoder):
 
 
 class CNN2D(Decoder):
-    """Two 3 x 3 convolutions with pooling on the channels-by-times image, and two dense layers."""
+    """Convolutions of the channels-by-times image, then two dense layers (``cnn2d``).
+
+    It is ASRCNet's baseline. The order of the channels matters to it, since it takes adjacent ones
+    for neighbours.
+
+    Attributes
+    ----------
+    filters : tuple of int, default (32, 64)
+        The number of 3 x 3 filters in each convolution. A 2 x 2 max pooling follows each.
+    dense : int, default 100
+        The number of units in the hidden dense layer.
+
+    References
+    ----------
+    Luo (2022), ASRCNet.
+    """
 
     filters: tuple[Size, ...] = (32, 64)
     dense: Size = 100

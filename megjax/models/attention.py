@@ -1,4 +1,4 @@
-"""Self-attention's shared parts."""
+"""Self-attention, as several models use it."""
 
 import math
 from collections.abc import Callable
@@ -36,8 +36,8 @@ def self_attention(
 def mean_attention(query: Heads, key: Heads, value: Heads) -> Float[Array, "trials heads features"]:
     """The mean over time of ``softmax(query @ key.T) @ value``, without holding the scores.
 
-    The mean moves inside the product: it only takes each key's mean weight. Blocks of queries
-    are scored in turn, and again in the backward pass.
+    That mean needs only each key's mean weight over the queries. Blocks of queries are scored in
+    turn, and scored again for the gradient.
     """
     n_times = query.shape[2]
     n_blocks = math.ceil(n_times / _QUERIES_AT_ONCE)

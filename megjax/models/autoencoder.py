@@ -50,7 +50,16 @@ class TimeDecoder(_ResidualStack):
 
 
 class TimeAutoencoder(nn.Module):
-    """Rebuilds each channel from half as many samples. `train` minimises its squared error."""
+    """An autoencoder that rebuilds each channel from half as many samples (``time-autoencoder``).
+
+    It has no settings. Called on (trials, channels, times), it returns the rebuilt trials in the
+    same shape, and `megjax.train` minimises their squared error. Its method ``encode`` returns
+    (trials, channels, times // 2).
+
+    References
+    ----------
+    "Temporally Rich Deep Learning Models for Magnetoencephalography".
+    """
 
     reconstructs: ClassVar[bool] = True
 
@@ -67,7 +76,15 @@ class TimeAutoencoder(nn.Module):
 
 
 class Encoded(Decoder):
-    """A classifier behind the encoder. A frozen encoder keeps its batch statistics too."""
+    """A classifier of what the autoencoder's encoder makes of each trial.
+
+    Attributes
+    ----------
+    classifier : Decoder
+        The model that gets the encoded trials, which have half the samples.
+    frozen : bool, default False
+        Whether the encoder keeps its weights and batch statistics in training.
+    """
 
     classifier: Any = None
     frozen: bool = False

@@ -9,7 +9,27 @@ from megjax.models.layers import Conv, Dense, Rate, Size, dropout, max_pool
 
 
 class CNN(Decoder):
-    """Two convolutions over time with pooling between, the mean over time, and dense layers."""
+    """Two convolutions over time, the mean over time, and two dense layers (``cnn``).
+
+    The mean discards when a pattern occurred, so it suits rhythms and states better than evoked
+    responses.
+
+    Attributes
+    ----------
+    filters : tuple of int, default (64, 128)
+        The number of filters in the two convolutions. A max pooling of 2 lies between them.
+    kernel : int, default 5
+        The length of the filters: in samples for the first convolution, and in pairs of samples for
+        the second.
+    dense : int, default 64
+        The number of units in the hidden dense layer.
+    dropout : float, default 0.08
+        The share of the hidden dense layer that is dropped in training.
+
+    References
+    ----------
+    Jochems et al.'s comparison of CNNs, LSTMs and attention for MEG.
+    """
 
     filters: tuple[Size, Size] = (64, 128)
     kernel: Size = 5
@@ -34,7 +54,11 @@ class CNN(Decoder):
 
 
 class CNNAttention(CNN):
-    """The CNN with plain, unscaled dot-product self-attention before the mean."""
+    """`CNN` with self-attention before the mean over time (``cnn-attention``).
+
+    The attention is a plain, unscaled dot product with no weights of its own. The fields are those
+    of `CNN`.
+    """
 
     def summarize(self, steps: Features) -> Array:
         one_head = steps[:, None]
@@ -42,7 +66,15 @@ class CNNAttention(CNN):
 
 
 class CNNMultihead(CNN):
-    """The CNN with multi-head self-attention before the mean."""
+    """`CNN` with multi-head self-attention before the mean over time (``cnn-multihead``).
+
+    It has the fields of `CNN`, and one more.
+
+    Attributes
+    ----------
+    heads : int, default 4
+        The number of attention heads, which must divide the second convolution's filters.
+    """
 
     heads: Size = 4
 

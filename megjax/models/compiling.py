@@ -10,14 +10,31 @@ _CPU_OPTIONS = {
     # By default XLA hands convolutions and products to YNNPACK, which at these models' sizes is
     # up to five times slower than Eigen. Its reductions are faster, and stay.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
-    # The default order keeps more buffers alive, and every call has to fault their pages in.
+    # The default order of operations needs more scratch memory, which the system must map anew at
+    # every call.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """The settings for this back end, or none if this release of XLA does not know them."""
+    """The XLA settings with which megjax compiles its models.
+
+    Pass them to `jax.jit` when you compile a model yourself. Without them, convolutions on a CPU
+    are up to five times slower.
+
+    Returns
+    -------
+    dict
+        The value for the argument ``compiler_options`` of `jax.jit`. It is empty on a GPU or TPU,
+        and where this release of XLA does not know the settings.
+
+    Examples
+    --------
+    >>> import jax
+    >>> model = megjax.models.LFCNN(n_classes=2)
+    >>> forward = jax.jit(model.apply, compiler_options=megjax.models.compiler_options())
+    """
     if jax.default_backend() != "cpu":
         return {}
     try:

@@ -74,17 +74,27 @@ def _filtered_moments(x: Trials, filters: Array, mask: Array | None) -> tuple[Ar
 
 
 class EEGNet(Decoder):
-    """Temporal filters, spatial filters for each, and a separable convolution: EEGNet-8,2.
+    """Temporal filters, spatial filters for each, and a separable convolution (``eegnet``).
 
-    The first two are linear and commute, so the sensors are mixed first. That leaves 16 rows to
-    filter, and not eight times all the sensors.
+    The defaults give EEGNet-8,2. The temporal and spatial filters are linear, so their order is
+    free and the sensors are mixed first. That leaves 16 signals to filter, and not 8 for every
+    sensor.
 
     Attributes
     ----------
-    filters, depth : int
-        The temporal filters, and the spatial filters for each.
-    kernel : int
-        The temporal filters' length. The paper takes half the sampling rate.
+    filters : int, default 8
+        The number of temporal filters.
+    depth : int, default 2
+        The number of spatial filters for each temporal one.
+    kernel : int, default 64
+        The length of the temporal filters, in samples. The paper takes half a second.
+    dropout : float, default 0.5
+        The share of the features after each of the two poolings that is dropped in training.
+
+    References
+    ----------
+    Lawhern et al. (2018), "EEGNet: a compact convolutional neural network for EEG-based
+    brain-computer interfaces".
     """
 
     filters: Size = 8

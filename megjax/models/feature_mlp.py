@@ -15,14 +15,26 @@ from megjax.models.layers import Dense, Rate, Size, dropout
 
 
 class FeatureMLP(Decoder):
-    """Summary features, standardised and reduced by PCA, then dense layers.
+    """Summary features, standardised and reduced by PCA, then dense layers (``feature-mlp``).
+
+    The features are seven statistics of each channel over the whole trial, and the correlations
+    between channels. None of them says when anything happened.
 
     Attributes
     ----------
-    variance : float
-        The share that PCA keeps.
-    max_components : int
-        The most that it keeps. Unused places hold zeros, so that all folds have one shape.
+    dense : tuple of int, default (128, 64)
+        The number of units in each hidden dense layer.
+    dropout : float, default 0.0
+        The share of each hidden layer that is dropped in training.
+    variance : float, default 0.95
+        The share of the features' variance that PCA keeps.
+    max_components : int, default 256
+        The most components that PCA keeps. Fewer are padded with zeros to this number, so that the
+        weights have one shape in all folds.
+
+    References
+    ----------
+    Jochems et al.'s comparison of CNNs, LSTMs and attention for MEG.
     """
 
     dense: tuple[Size, ...] = (128, 64)

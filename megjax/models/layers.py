@@ -80,7 +80,10 @@ class Conv(nn.Module):
 
 @jax.custom_jvp
 def asinh(x: Array) -> Array:
-    """Twice as fast as `jnp.arcsinh`, and within 2e-7 of it, though not in proportion near 0."""
+    """The inverse hyperbolic sine, twice as fast as `jnp.arcsinh`.
+
+    Its error is under 2e-7, which near 0 is an absolute error and not a relative one.
+    """
     size = jnp.abs(x).astype(jnp.float32)
     return jnp.copysign(jnp.log(size + jnp.sqrt(size * size + 1)).astype(x.dtype), x)
 
@@ -127,6 +130,7 @@ def max_pool(x: Array, *sizes: int) -> Array:
 
 
 def mean_pool(x: Array, size: int) -> Array:
+    """Average each run of `size` steps of (trials, times, features), without overlap."""
     return _runs(x, 1, size).mean(2)
 
 
@@ -139,6 +143,7 @@ def sliding_mean(x: Array, size: int, stride: int) -> Array:
 
 
 def _runs(x: Array, axis: int, size: int) -> Array:
+    """Split an axis into (runs, `size`), dropping what is left over."""
     count = x.shape[axis] // size
     whole = jax.lax.slice_in_dim(x, 0, count * size, axis=axis)
     return whole.reshape(*x.shape[:axis], count, size, *x.shape[axis + 1 :])
@@ -159,14 +164,18 @@ def sliding_max(x: Array, size: int, stride: int, padding: int = 0, ceil: bool =
 
 
 def flatten(x: Array) -> Array:
-    """One row a trial, in PyTorch's order: features first."""
+    """Flatten each trial in PyTorch's order, with the features before the positions."""
     return jnp.moveaxis(x, -1, 1).reshape(len(x), -1)
 
 
 def dropout(
     module: nn.Module, x: Array, rate: float, train: bool, shared_axes: tuple[int, ...] = ()
 ) -> Array:
-    """Dropout with one draw along `shared_axes`. A trial's draws ignore the trials after it."""
+    """Zero a share `rate` of the values in training, and scale up the rest.
+
+    Values along `shared_axes` are dropped together. What is dropped from a trial does not depend on
+    how many trials follow it, so padding a batch changes nothing.
+    """
     if not (train and rate):
         return x
     shape = tuple(1 if axis in shared_axes else size for axis, size in enumerate(x.shape))
@@ -175,10 +184,10 @@ def dropout(
 
 
 def in_slices(function: Callable[..., Array], *arrays: Array) -> Array:
-    """Apply a function of independent trials, on a CPU to a few trials at a time.
+    """Apply a function that treats each trial alone. On a CPU, apply it to a few at a time.
 
-    A slice stays in cache and reuses one scratch buffer, which a whole batch would have to
-    fault in page by page at every call.
+    A slice stays in the cache and reuses one small scratch buffer. A whole batch needs a large one,
+    which the system must map anew at every call.
     """
     n_trials = len(arrays[0])
     n_slices = min(n_trials, math.ceil(4 * arrays[0].size / _SLICE_BYTES))

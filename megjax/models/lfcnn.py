@@ -13,7 +13,18 @@ from megjax.models.spatial import SpatialDecoder
 
 
 class VARCNN(SpatialDecoder):
-    """Spatial filters, a convolution over all components, pooling and a dense layer.
+    """Spatial filters, temporal filters that combine them, and a dense layer (``varcnn``).
+
+    Attributes
+    ----------
+    components : int, default 32
+        The number of spatial filters, and of temporal filters.
+    kernel : int, default 7
+        The length of the temporal filters, in samples.
+    pool : int, default 2
+        The number of samples that max pooling merges.
+    dropout : float, default 0.0
+        The share of the pooled features that is dropped in training.
 
     References
     ----------
@@ -38,7 +49,7 @@ class VARCNN(SpatialDecoder):
         x = filtering(x, weights["kernel"], padding=padding)
         x = nn.relu(max_pool(x, self.pool) + weights["bias"][None, None])
         output = Weights((x[0].size, self.n_classes), name="output")()
-        # The weights are in PyTorch's order, and reordering them is cheaper than every trial.
+        # The weights are in PyTorch's order. Reordering them costs less than reordering the trials.
         kernel = output["kernel"].reshape(self.components, -1, self.n_classes).swapaxes(0, 1)
         x = dropout(self, x.reshape(len(x), -1), self.dropout, train)
         return narrow_product(x, kernel.reshape(-1, self.n_classes)) + output["bias"][None]
@@ -55,7 +66,15 @@ class VARCNN(SpatialDecoder):
 
 
 class LFCNN(VARCNN):
-    """VAR-CNN with one temporal filter for each component, which sees that component alone."""
+    """Spatial filters, one temporal filter for each, and a dense layer (``lfcnn``).
+
+    It has the fields of `VARCNN`. Each temporal filter sees one component alone, so a component has
+    a spatial pattern and a spectrum that can be plotted.
+
+    References
+    ----------
+    Zubarev et al. (2019), "Adaptive neural network classifier for decoding MEG signals".
+    """
 
     @property
     def _inputs_each(self) -> int:

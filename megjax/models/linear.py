@@ -7,7 +7,11 @@ from megjax.models.layers import Weights, narrow_product
 
 
 class Linear(Decoder):
-    """One weight for each channel, time and class. `train.l2` gives it its penalty."""
+    """Multinomial logistic regression on the flattened trial (``linear``).
+
+    It has one weight for each channel, sample and class, and no fields beyond those of `Decoder`.
+    The setting ``train.l2`` gives it its penalty.
+    """
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:

@@ -14,7 +14,24 @@ Drive = Float[Array, "times trials 4*units"]
 
 
 class LSTM(Decoder):
-    """An LSTM's last state, then two dense layers."""
+    """An LSTM that reads the trial from its start, then two dense layers (``lstm``).
+
+    Only the state after the last sample is classified, so earlier responses must be remembered
+    until then.
+
+    Attributes
+    ----------
+    units : int, default 64
+        The size of the LSTM's state.
+    dense : int, default 64
+        The number of units in the hidden dense layer.
+    dropout : float, default 0.2
+        The share of the hidden dense layer that is dropped in training.
+
+    References
+    ----------
+    Jochems et al.'s comparison of CNNs, LSTMs and attention for MEG.
+    """
 
     units: Size = 64
     dense: Size = 64
@@ -40,7 +57,10 @@ class LSTM(Decoder):
 
 
 class BiLSTM(LSTM):
-    """The last states of an LSTM in each direction, then two dense layers."""
+    """An LSTM in each direction of time, then two dense layers on their last states (``bilstm``).
+
+    It has the fields of `LSTM`, with `units` for each direction.
+    """
 
     directions: ClassVar[tuple[str, ...]] = ("forward", "backward")
 

@@ -51,6 +51,10 @@ MODELS: dict[str, type[Decoder]] = {
     "conformer": Conformer,
     "linear": Linear,
 }
+"""The class of each built-in classifier, by the name that ``model.name`` takes in a config.
+
+The other keys of a config's ``[model]`` table are that class's fields.
+"""
 AUTOENCODER = "time-autoencoder"
 
 # The data decides these fields, so a config cannot set them.

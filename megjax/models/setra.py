@@ -29,7 +29,28 @@ class EncoderLayer(nn.Module):
 
 
 class SETra(SpatialDecoder):
-    """A spatial embedding with learned positions, then a transformer encoder over time."""
+    """Spatial filters, then a transformer over the samples (``setra``).
+
+    Each sample is a token, to which a learned vector for its position is added.
+
+    Attributes
+    ----------
+    components : int, default 16
+        The number of spatial filters, which is the transformer's width.
+    layers : int, default 4
+        The number of transformer layers.
+    heads : int, default 4
+        The number of attention heads, which must divide `components`.
+    feed_forward : int, default 64
+        The number of hidden units in each transformer layer's dense part.
+    dropout : float, default 0.5
+        The share of the components, and of each layer's features and attention weights, that is
+        dropped in training.
+
+    References
+    ----------
+    "Temporally Rich Deep Learning Models for Magnetoencephalography".
+    """
 
     layers: Size = 4
     heads: Size = 4

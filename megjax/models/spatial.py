@@ -9,7 +9,13 @@ from megjax.models.layers import Size, Weights, mix_sensors
 
 
 class SpatialDecoder(Decoder):
-    """A linear layer over sensors, then the subclass's `temporal` network."""
+    """A linear layer over the sensors, then the network that a subclass defines in `temporal`.
+
+    Attributes
+    ----------
+    components : int, default 16
+        The number of spatial filters.
+    """
 
     components: Size = 16
 

@@ -26,7 +26,25 @@ class Residual(nn.Module):
 
 
 class TimeConv(Decoder):
-    """Strided convolutions of each sensor alone, the maximum over time, and two dense layers."""
+    """Convolutions of each sensor alone, the maximum over time, and dense layers (``timeconv``).
+
+    All sensors share the filters, and are combined only after the maximum, which discards when a
+    pattern occurred.
+
+    Attributes
+    ----------
+    filters : tuple of int, default (32, 64, 32)
+        The number of filters in each convolution. Each has 5 taps that lie 3 steps apart, and
+        halves the number of steps.
+    dense : int, default 128
+        The number of units in the hidden dense layer.
+    dropout : float, default 0.25
+        The share of each convolution's input that is dropped in training.
+
+    References
+    ----------
+    "Temporally Rich Deep Learning Models for Magnetoencephalography".
+    """
 
     filters: tuple[Size, ...] = (32, 64, 32)
     dense: Size = 128
@@ -45,7 +63,29 @@ class TimeConv(Decoder):
 
 
 class SERes(SpatialDecoder):
-    """A spatial embedding, then blocks of a strided convolution and residual layers."""
+    """Spatial filters, then residual convolutions of each component over time (``seres``).
+
+    All components share the convolutions' filters.
+
+    Attributes
+    ----------
+    components : int, default 16
+        The number of spatial filters.
+    filters : int, default 16
+        The number of filters in each convolution.
+    blocks : int, default 3
+        The number of blocks. Each starts with a convolution that halves the number of steps.
+    layers : int, default 4
+        The number of residual layers in each block.
+    dense : int, default 128
+        The number of units in the hidden dense layer.
+    dropout : float, default 0.5
+        The share of each block's input that is dropped in training.
+
+    References
+    ----------
+    "Temporally Rich Deep Learning Models for Magnetoencephalography".
+    """
 
     filters: Size = 16
     blocks: Size = 3

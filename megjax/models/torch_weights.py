@@ -30,7 +30,8 @@ _CONVNET_NAMES: dict[str, Any] = {
     "spatial": "conv_time_spat_conv_spat",
     "output": "final_layer_conv_classifier",
 }
-# Our names to PyTorch's, as regular expressions. Dots are written as underscores.
+# For each model, regular expressions that turn our names into PyTorch's, whose dots are written as
+# underscores. The first one that matches is used.
 _RENAMES: dict[type[nn.Module], dict[str, Any]] = {
     WaveNet: {
         "input": "wavenet_first_conv",
@@ -85,20 +86,41 @@ _RENAMES: dict[type[nn.Module], dict[str, Any]] = {
         )
     },
 }
-# What the authors' models carry and never use, or hold under a second name.
+# Weights that the authors' models never use, or also hold under another name.
 _SPARE = {WaveNet: r"wavenet\.last_conv\.", SERes: r"conv\."}
 
 
 def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any]:
-    """Convert a PyTorch ``state_dict`` to the variables of `model`.
+    """Convert a PyTorch ``state_dict`` to the variables of a built-in model.
 
     Parameters
     ----------
     model : flax.linen.Module
-        Built with the sizes of the PyTorch model.
+        A model from `megjax.models`, built with the sizes of the PyTorch model. Settings that have
+        no weights, such as a pooling length, cannot be checked against it.
     state_dict : mapping of str to array
-        NumPy arrays or tensors, under the names that the authors' code gives them. Models with
-        no published code use the names of the benchmark's twins.
+        NumPy arrays or tensors, under the names that the authors' code gives them.
+        `ShallowConvNet`, `DeepConvNet` and `Conformer` take those of braindecode 1.8. Models with
+        no published code take those of the PyTorch models in ``scripts/bench/twins``.
+
+    Returns
+    -------
+    dict
+        The variables in float32, for ``model.apply`` and `megjax.interpret.permutation_importance`.
+
+    Raises
+    ------
+    MegjaxError
+        If a weight is missing, is left over, or has a shape that the model's settings rule out.
+
+    Examples
+    --------
+    >>> import jax
+    >>> model = megjax.models.WaveNet(n_classes=2, layers=2, dense=())
+    >>> x = np.ones((1, 3, 8), np.float32)
+    >>> state_dict = megjax.models.to_torch(model, model.init(jax.random.key(0), x))
+    >>> model.apply(megjax.models.from_torch(model, state_dict), x).shape
+    (1, 2)
     """
     arrays = {
         name: np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
@@ -176,12 +198,28 @@ def _to_our_layout(
 
 
 def to_torch(model: WaveNet, variables: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Convert a WaveNet's variables to a ``state_dict`` of NumPy arrays, under the authors' names.
+    """Convert a WaveNet's variables to a ``state_dict`` for the authors' PyTorch model.
 
-    Their unused ``last_conv`` is filled with zeros, so that a strict load succeeds.
+    Parameters
+    ----------
+    model : WaveNet
+        The model, without a subject layer, which the authors' model lacks.
+    variables : mapping
+        Its weights, such as ``run.variables``.
+
+    Returns
+    -------
+    dict of str to numpy.ndarray
+        The weights in float32, under the authors' names. Their unused ``last_conv`` is filled with
+        zeros, so that a strict load succeeds.
     """
     if not isinstance(model, WaveNet):
         raise MegjaxError(f"Only a WaveNet converts to PyTorch, not {type(model).__name__}.")
+    if model.subject_layer:
+        raise MegjaxError(
+            "The authors' WaveNet has no subject layer, so it would give other outputs than this "
+            "model. Train with model.subject_layer = 0."
+        )
     params = jax.tree.map(np.asarray, variables["params"])
     n_inputs, width = params["input"]["kernel"].shape
     n_channels = n_inputs - model.embedding

@@ -29,6 +29,8 @@ _POOL_BEFORE = {"3a": 3, "4a": 3, "5a": 2}
 
 
 class BasicBlock(nn.Module):
+    """Two 3 x 3 convolutions around a skip, which is projected where the image shrinks."""
+
     filters: int
     stride: int
 
@@ -45,7 +47,15 @@ class BasicBlock(nn.Module):
 
 
 class ResNet18(Decoder):
-    """He et al. (2016), after a 1 x 1 convolution to three planes."""
+    """ResNet-18 on the channels-by-times image (``resnet18``).
+
+    A 1 x 1 convolution makes the three colour planes that the network expects. It has no fields
+    beyond those of `Decoder`.
+
+    References
+    ----------
+    He et al. (2016), as used in "Temporally Rich Deep Learning Models for Magnetoencephalography".
+    """
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
@@ -59,6 +69,8 @@ class ResNet18(Decoder):
 
 
 class ConvUnit(nn.Module):
+    """A square convolution, batch norm and ReLU."""
+
     filters: int
     size: int = 1
     stride: int = 1
@@ -70,6 +82,8 @@ class ConvUnit(nn.Module):
 
 
 class Inception(nn.Module):
+    """Four branches side by side, with the filters of one row of `INCEPTIONS`."""
+
     filters: tuple[int, ...]
 
     @nn.compact
@@ -84,7 +98,20 @@ class Inception(nn.Module):
 
 
 class GoogLeNet(Decoder):
-    """Szegedy et al. (2015) without auxiliary heads, after a 1 x 1 convolution to three planes."""
+    """GoogLeNet without its auxiliary heads, on the channels-by-times image (``googlenet``).
+
+    A 1 x 1 convolution makes the three colour planes that the network expects.
+
+    Attributes
+    ----------
+    dropout : float, default 0.2
+        The share of the output layer's input that is dropped in training.
+
+    References
+    ----------
+    Szegedy et al. (2015), as used in "Temporally Rich Deep Learning Models for
+    Magnetoencephalography".
+    """
 
     dropout: Rate = 0.2
 

@@ -24,22 +24,28 @@ from megjax.models.layers import Rate, Size, Weights, asinh, dropout, in_slices
 
 
 class WaveNet(Decoder):
-    """Dilated convolutions of kernel 2, then dense layers.
+    """Dilated convolutions of kernel 2, then dense layers (``wavenet``).
 
-    Only every ``2**layers``-th output of the last convolution is used, so the network is a
-    binary tree over time, and each layer is computed with stride 2 in place of dilation.
+    Only every ``2**layers``-th output of the last convolution is used, so the network is a binary
+    tree over time, and each layer is computed with stride 2 in place of dilation. The defaults give
+    the published group model, apart from its `embedding` of 10.
 
     Attributes
     ----------
-    layers : int
-        The number of dilated convolutions.
-    width : int | None
-        Their channels. None gives twice the input channels, embedding included.
-    dense : tuple of int
-        The hidden dense layers.
-    activation : "asinh" | "identity" | "asinh_first"
-        The last applies asinh in the first layer only.
-    dropout : float
+    layers : int, default 6
+        The number of dilated convolutions. Samples past the last multiple of ``2**layers`` are
+        never seen, and a warning says so.
+    width : int or None, default None
+        The number of filters in each convolution. None gives twice the number of input channels,
+        the embedding included.
+    dense : tuple of int, default (1000, 400)
+        The number of units in each hidden dense layer.
+    activation : {"asinh", "identity", "asinh_first"}, default "asinh"
+        The function after each layer. "identity" makes the model linear, and "asinh_first" applies
+        asinh after the first convolution only.
+    dropout : float, default 0.4
+        The share of each convolution's filters, and of each hidden layer's units, that is dropped
+        in training.
 
     References
     ----------

@@ -151,6 +151,12 @@ def test_weights_of_another_size_are_refused(fields, message):
         from_torch(model.clone(**fields), to_torch(model, variables))
 
 
+def test_a_subject_layer_is_not_dropped_on_the_way_to_pytorch():
+    model = WaveNet(2, 2, layers=1, dense=(), subject_layer=3)
+    with pytest.raises(MegjaxError, match="no subject layer"):
+        to_torch(model, models.calling.abstract_init(model, (3, 4))[1])
+
+
 def test_a_wavenet_goes_back_to_the_authors_state_dict(shared):
     _, state = read_reference(shared, "wavenet-group")
     model = WaveNet(5, **GROUP)
