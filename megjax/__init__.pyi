@@ -10,7 +10,7 @@ from .estimators import Classifier as Classifier
 from .ingest.prepare import prepare as prepare
 from .ingest.prepare import preview as preview
 from .ingest.simulation import simulate as simulate
-from .interpret.runs import importance as importance
+from .interpret.permutation.of_runs import importance as importance
 from .report.page import write_report as write_report
 from .runs.evaluation import evaluate as evaluate
 from .runs.exporting import export as export

@@ -29,7 +29,9 @@ def importance(
         str,
         typer.Option(help="time, sensors, frequency, sensors_time, sensors_frequency, embedding."),
     ] = "time",
-    score: Annotated[str, typer.Option(help="log_loss, accuracy, balanced_accuracy.")] = "log_loss",
+    score: Annotated[
+        str | None, typer.Option(help="log_loss (the default), accuracy or balanced_accuracy.")
+    ] = None,
     shuffle: Annotated[str, typer.Option(help="trials or within.")] = "trials",
     inverse: Annotated[bool, typer.Option("--inverse", help="Shuffle all but the part.")] = False,
     permutations: Annotated[int, typer.Option("--permutations", "--n-permutations")] = 10,
@@ -53,9 +55,9 @@ def importance(
 ) -> None:
     """Map when, where or at which frequency the information lies."""
     from megjax.errors import check_choice
-    from megjax.interpret.runs import importance_name
+    from megjax.interpret.permutation.of_runs import importance_name
 
-    check_choice("value of --by", by, (None, "subject", "class"))
+    check_choice("value of --by", by, (None, "subject", *(["class"] if kernels is None else [])))
     folder = _folder(run, out)
     is_kind = groups is not None and len(groups) == 1 and "=" not in groups[0]
     options = given(

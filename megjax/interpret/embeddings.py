@@ -26,20 +26,25 @@ from megjax.training.step import Batch, score_batch
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ALPHA = 0.05
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Embeddings(Saved):
-    """Every array has one row for each of `subjects`.
+    """A group model's subject embeddings, and how well each one decodes each subject.
 
     Attributes
     ----------
-    vectors : ndarray
+    subjects : list of str
+        Every array has one row for each of these.
+    vectors : ndarray, shape (n_subjects, embedding)
+        The learned embeddings.
     accuracies : ndarray, shape (n_subjects, n_subjects)
-        Row i is subject i's trials, decoded with each subject's embedding.
-    zeroed : ndarray
-        Accuracy with an embedding of zeros.
+        Row i is the accuracy on subject i's trials, decoded with each subject's embedding.
+    zeroed : ndarray, shape (n_subjects,)
+        The accuracy with an embedding of zeros.
     components, tsne : ndarray
-        The vectors' principal components, and their t-SNE map.
+        The vectors' principal components, and their coordinates in a t-SNE map.
     """
 
     subjects: list[str]
@@ -55,6 +60,7 @@ class Embeddings(Saved):
 
     @property
     def accuracy(self) -> np.ndarray:
+        """Each subject's accuracy with its own embedding."""
         return self.accuracies.diagonal()
 
     @property
@@ -68,6 +74,7 @@ class Embeddings(Saved):
         return self.accuracies / np.where(self.accuracy > 0, self.accuracy, np.nan)[:, None]
 
     def to_frame(self) -> pd.DataFrame:
+        """A table with a row for each subject: its three accuracies and its coordinates."""
         scores = {"accuracy": self.accuracy, "zeroed": self.zeroed, "shuffled": self.shuffled}
         return pd.DataFrame({"subject": self.subjects, **scores, **self._coordinates()})
 
@@ -80,9 +87,45 @@ class Embeddings(Saved):
         )
 
     def plot(self) -> "Figure":
-        from megjax.interpret.figures import plot_embeddings
+        """Draw the accuracies, the swap matrix, the correlations and both maps of the vectors.
 
-        return plot_embeddings(self)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from megjax.plots.matrices import draw_matrix
+        from megjax.plots.style import panels
+
+        with panels(2, 3, (3.5, 3.0)) as (figure, axes):
+            (ablation, swap, correlation), (pca, tsne, spare) = axes
+            scores = np.array([self.accuracy, self.shuffled, self.zeroed])
+            ablation.bar(["Own", "Another's", "Zeros"], scores.mean(axis=1), color="C5")
+            ablation.plot(scores, "o-", color="0.3", linewidth=0.5, markersize=2.5)
+            ablation.set(
+                ylabel="Accuracy, a line for each subject", xlabel="Embedding", ylim=(0, 1.02)
+            )
+
+            draw_matrix(swap, self.swap, self.subjects, "Share of own accuracy", cmap="Greens")
+            swap.set(xlabel="Embedding of subject", ylabel="Trials of subject")
+
+            table = self.correlations()
+            correlation.bar(
+                table["component"], table["r"], color=np.where(table["p"] < _ALPHA, "C1", "0.6")
+            )
+            correlation.set(ylabel="Correlation with accuracy (r)", ylim=(-1, 1))
+            correlation.set_title(f"Coloured where corrected p < {_ALPHA}")
+            correlation.tick_params(axis="x", rotation=90)
+
+            for ax, points, name in ((pca, self.components, "PC"), (tsne, self.tsne, "t-SNE")):
+                points = np.pad(points, [(0, 0), (0, 1)])[:, :2]
+                dots = ax.scatter(*points.T, c=self.accuracy, edgecolors="k", linewidths=0.4)
+                for subject, point in zip(self.subjects, points, strict=True):
+                    ax.annotate(subject, point, xytext=(4, 3), textcoords="offset points", size=7)
+                ax.set(xlabel=f"{name} 1 (a.u.)", ylabel=f"{name} 2 (a.u.)")
+                ax.margins(0.15)
+            spare.set_axis_off()
+            figure.colorbar(dots, cax=spare.inset_axes((0, 0.1, 0.05, 0.8)), label="Accuracy")
+            return figure
 
     def _coordinates(self) -> dict[str, np.ndarray]:
         maps = {"pc": self.components, "tsne": self.tsne}
@@ -108,8 +151,30 @@ def analyse_embeddings(
 ) -> Embeddings:
     """Decode each subject's held-out trials with every embedding, and with none.
 
-    Each subject keeps its own scaler. `on`, `store` and `save` are as in `megjax.importance`,
-    and `seed` is for t-SNE.
+    Only the embedding is swapped. Each subject keeps its own scaler and subject layer.
+
+    Parameters
+    ----------
+    run : Run or path
+        A run that was trained with ``model.embedding`` on several subjects.
+    on : str, optional
+        The set of trials. By default it is "test", or "validation" if there is no test set.
+    store : Store or path, optional
+        Where the run's store is, if it has moved.
+    seed : int, default 0
+        The seed of t-SNE.
+    save : bool, default True
+        Whether to keep the result in the run's folder, for its report.
+
+    Returns
+    -------
+    Embeddings
+
+    Examples
+    --------
+    >>> embeddings = megjax.interpret.analyse_embeddings(run)
+    >>> embeddings.subjects, embeddings.swap.shape
+    (['01', '02', '03'], (3, 3))
     """
     run = load_run(run)
     if not isinstance(run.model, Decoder) or not run.model.embedding:

@@ -11,8 +11,10 @@ import pandas as pd
 
 from megjax.errors import MegjaxError, check_choice
 from megjax.files import PathLike
+from megjax.interpret.checks import check_layers, embed
 from megjax.interpret.runs import keep
 from megjax.interpret.saving import Saved
+from megjax.models.factors import Factors, Level, factorize
 from megjax.runs.run import Run, load_run
 from megjax.store.layout import with_rate
 from megjax.store.reader import Store, read_in_chunks
@@ -38,8 +40,14 @@ class Patterns(Saved):
         pattern for all times.
     relevance : ndarray, shape (n_names,)
         The share of a component's variance that lies between the classes.
-    responses : ndarray, shape (n_names, n_frequencies) | None
-        The gain of each component's temporal filters.
+    times : ndarray, shape (n_times,)
+        In seconds. It is one NaN for spatial filters.
+    frequencies : ndarray, shape (n_frequencies,)
+        In hertz.
+    responses : ndarray, shape (n_names, n_frequencies), or None
+        The gain of each component's temporal filters, where the model has them.
+    info : mne.Info
+        The channels.
     """
 
     names: list[str]
@@ -55,12 +63,23 @@ class Patterns(Saved):
         return f"<Patterns of {len(self.names)}; most relevant: {best}>"
 
     def to_frame(self) -> pd.DataFrame:
+        """A table of the `pattern`, with one row for each name, channel and time."""
         axes = {"name": self.names, "channel": self.info["ch_names"], "time": self.times}
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         return pd.DataFrame({"pattern": self.patterns.ravel()}, index).reset_index().dropna(axis=1)
 
     def to_evoked(self, name: str | None = None) -> mne.Evoked:
-        """One class's or component's pattern. By default the most relevant one's."""
+        """One class's or component's pattern, for MNE's plots and source estimates.
+
+        Parameters
+        ----------
+        name : str, optional
+            One of `names`, by default the most relevant.
+
+        Returns
+        -------
+        mne.Evoked
+        """
         check_choice("pattern", name, [None, *self.names])
         index = self.relevance.argmax() if name is None else self.names.index(name)
         evoked = mne.EvokedArray(
@@ -69,10 +88,42 @@ class Patterns(Saved):
         return evoked.shift_time(np.nan_to_num(self.times[0]), relative=False)
 
     def plot(self, count: int = 5) -> "Figure":
-        """Topomaps of the most relevant patterns, above their filters or time courses."""
-        from megjax.interpret.figures import plot_patterns
+        """Draw topomaps of the most relevant patterns, above their filters or time courses.
 
-        return plot_patterns(self, count)
+        Parameters
+        ----------
+        count : int, default 5
+            The number of patterns.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from megjax.plots.curves import draw_curve
+        from megjax.plots.sensors import draw_field, main_type
+        from megjax.plots.style import panels
+
+        if count < 1:
+            raise MegjaxError(f"count must be 1 or more, not {count}.")
+        shown = np.argsort(-self.relevance)[:count]
+        has_times = len(self.times) > 1
+        n_rows = 2 if has_times or self.responses is not None else 1
+        with panels(n_rows, len(shown), (2.4, 2.1)) as (figure, axes):
+            for column, i in zip(axes.T, shown, strict=True):
+                # Sensor types differ in unit, so the time course is of one type.
+                picks, factor, unit = main_type(self.info)
+                power = factor * np.sqrt(np.mean(self.patterns[i, picks] ** 2, axis=0))
+                draw_field(column[0], self.patterns[i, :, power.argmax()], self.info)
+                when = f" at {self.times[power.argmax()]:.3f} s" if has_times else ""
+                share = f"{self.relevance[i]:.0%} of variance by class"
+                column[0].set_title(f"{self.names[i].capitalize()}{when}\n{share}")
+                if has_times:
+                    draw_curve(column[1], self.times, power)
+                    column[1].set(xlabel="Time (s)", ylabel=f"Root mean square ({unit})")
+                elif self.responses is not None:
+                    draw_curve(column[1], self.frequencies, self.responses[i])
+                    column[1].set(xlabel="Frequency (Hz)", ylabel="Filter gain", ylim=0)
+            return figure
 
 
 def activation_patterns(
@@ -80,26 +131,41 @@ def activation_patterns(
 ) -> Patterns:
     """The patterns of a model that starts with a linear layer, from its training trials.
 
-    `store` and `save` are as in `megjax.importance`.
+    Parameters
+    ----------
+    run : Run or path
+        A run of a linear model, or of one that starts with spatial filters, such as ``lfcnn``.
+    store : Store or path, optional
+        Where the run's store is, if it has moved.
+    save : bool, default True
+        Whether to keep the result in the run's folder, for its report.
+
+    Returns
+    -------
+    Patterns
+        A pattern for each class of a linear model, or for each spatial filter.
+
+    Examples
+    --------
+    >>> linear = megjax.train(store, "linear", "linear", {"train.epochs": 30})
+    >>> patterns = megjax.interpret.activation_patterns(linear)
+    >>> patterns.names, patterns.to_evoked().get_peak()[0]
+    (['class left', 'class right'], 'Oz')
     """
     run = load_run(run)
     model: Any = run.model
-    levels = model.factorize(run.variables).levels if hasattr(model, "factorize") else []
-    if len(levels) != 1:
-        raise MegjaxError(
-            "Patterns need a model with one linear first layer, such as lfcnn, varcnn or linear."
-        )
-    level, scaler = levels[0], run.scaler
+    scaler = run.scaler
+    is_whole_trial = _first_layer(run, jnp.zeros(1, int)).taps > 1
+    check_layers(model, run.variables, scaler.shape, "its patterns")
     source = run.own_trials(store)
     examples = run.examples(source, run.split["train"])
-    is_whole_trial = len(level.kernel) > 1
 
     @jax.jit
     def observe(x: jax.Array, subject: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Sensors and latents, each as (trials, positions, values)."""
         with jax.default_matmul_precision("highest"):
-            joined = model.apply(run.variables, scaler(x, subject), subject, method="embed")
-            latent = level.merge(joined.swapaxes(1, 2))
+            joined = embed(model, run.variables, scaler(x, subject), subject)
+            latent = _first_layer(run, subject).merge(joined.swapaxes(1, 2))
         sensors = (x - jnp.asarray(scaler.offset)[subject][:, :, None])[:, :, scaler.seen]
         if is_whole_trial:
             # Adding one number to all logits changes nothing, so that direction means nothing.
@@ -127,6 +193,19 @@ def activation_patterns(
     if save:
         keep(run.path, result, "patterns")
     return result
+
+
+def _first_layer(run: Run, subject: jax.Array) -> Level:
+    """The layer whose outputs have patterns: spatial filters, or all of a linear model."""
+    if hasattr(run.model, "factorize"):
+        factors = factorize(run.model, run.variables, subject, len(run.times))
+        levels = factors.levels if isinstance(factors, Factors) else []
+        spans = (1, len(run.times)) if len(levels) == 1 else (1,)
+        if levels and isinstance(levels[0], Level) and levels[0].taps in spans:
+            return levels[0]
+    raise MegjaxError(
+        "Patterns need a model with one linear first layer, such as lfcnn, varcnn or linear."
+    )
 
 
 class _Moments:

@@ -1,6 +1,7 @@
 """Results on disk: one .npz file of arrays, with all else in a JSON header."""
 
 import json
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -14,7 +15,7 @@ from megjax.errors import MegjaxError
 from megjax.files import PathLike
 from megjax.store.layout import info_from_json, info_to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Saved:
@@ -23,7 +24,13 @@ class Saved:
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def save(self, path: PathLike) -> None:
-        """Write a new .npz file, which `load` reads back."""
+        """Write the result to a file, which `load` reads back.
+
+        Parameters
+        ----------
+        path : path
+            A new .npz file. One that exists is never replaced.
+        """
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         plain = {
@@ -39,7 +46,18 @@ class Saved:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read a result that `save` wrote."""
+        """Read a result that `save` wrote, in this release or an earlier one.
+
+        Parameters
+        ----------
+        path : path
+            The .npz file.
+
+        Returns
+        -------
+        result
+            An object of the class that was saved.
+        """
         arrays = files.read_arrays(files.absolute(path))
         header = json.loads(arrays.pop("header").tobytes()) if "header" in arrays else {}
         files.check_format(header, "result", FORMAT_VERSION, files.absolute(path))
@@ -49,9 +67,23 @@ class Saved:
                 f"{path} holds a result of type {header['type']}, not {cls.__name__}."
             )
         values = header["fields"] | arrays
+        if header["version"] == 1:
+            values |= _added_in_version_2(header["type"], values)
         if "info" in values:
             values["info"] = info_from_json(values["info"])
         return kinds[header["type"]](**values)
+
+
+def _added_in_version_2(kind: str, values: dict[str, Any]) -> dict[str, Any]:
+    """The fields whose contents version 1 held only within its texts."""
+    if kind not in ("Importance", "KernelSpectra"):
+        return {}
+    names = values["kernels"] if kind == "KernelSpectra" else values["axes"].get("kernel", [])
+    layers = {"layers": [int(re.findall(r"\d+", name)[0]) for name in names]}
+    if kind == "KernelSpectra":
+        return layers
+    at_chance = any(text.startswith("The model scores at chance") for text in values["warnings"])
+    return layers | {"at_chance": at_chance}
 
 
 def write_table_and_figure(table: pd.DataFrame, figure: Any, stem: Path) -> dict[str, Path]:

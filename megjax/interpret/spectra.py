@@ -1,19 +1,21 @@
 """The frequency characteristics of a model's filters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.signal
 
-from megjax.errors import MegjaxError, check_choice
+from megjax.errors import MegjaxError, check_choice, warn
 from megjax.files import PathLike
-from megjax.interpret.kernels import KernelChoice, choose_kernels
-from megjax.interpret.permutation.analysis import kernel_names
+from megjax.interpret.checks import embed
+from megjax.interpret.kernels import KernelChoice, choose_kernels, describe_kernels, rows_by_layer
 from megjax.interpret.runs import keep, result_name
 from megjax.interpret.saving import Saved
+from megjax.models.calling import uses_subject
 from megjax.models.decoder import UNSEEN
 from megjax.progress import progress_bar
 from megjax.runs.run import Run, load_run
@@ -26,22 +28,52 @@ _TRIALS_AT_ONCE = 4
 
 @dataclass(frozen=True, eq=False)
 class KernelSpectra(Saved):
-    """The power of each kernel's output under white noise, divided by its highest."""
+    """The power of each kernel's output under white noise, divided by its highest.
+
+    Attributes
+    ----------
+    kernels : list of str
+        Each kernel's name, from its layer and its input and output channel.
+    frequencies : ndarray, shape (n_frequencies,)
+        In hertz.
+    power : ndarray, shape (n_kernels, n_frequencies)
+        From 0 to 1.
+    layers : list of int
+        Each kernel's layer, counted from 1.
+    """
 
     kernels: list[str]
     frequencies: np.ndarray
     power: np.ndarray
+    layers: list[int] = field(default_factory=list)
 
     def to_frame(self) -> pd.DataFrame:
+        """A table of the `power`, with one row for each `kernel` and `frequency`."""
         index = pd.MultiIndex.from_product(
             [self.kernels, self.frequencies], names=["kernel", "frequency"]
         )
         return pd.DataFrame({"power": self.power.ravel()}, index).reset_index()
 
     def plot(self) -> "Figure":
-        from megjax.interpret.figures import plot_spectra
+        """Draw each kernel's spectrum, with a row for each layer.
 
-        return plot_spectra(self)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from megjax.plots.curves import draw_curve
+        from megjax.plots.style import panels
+
+        layers = list(rows_by_layer(self.layers).values())
+        shape = len(layers), max(map(len, layers))
+        with panels(*shape, (1.9, 1.4), sharex=True, sharey=True) as (figure, axes):
+            for row, kernels in zip(axes, layers, strict=True):
+                for ax, i in zip(row, kernels, strict=False):
+                    draw_curve(ax, self.frequencies, self.power[i])
+                    ax.set(title=self.kernels[i].capitalize(), ylim=(0, 1.05))
+            figure.supxlabel("Frequency (Hz)", size=9)
+            figure.supylabel("Power under white noise (share of highest)", size=9)
+            return figure
 
 
 def kernel_spectra(
@@ -57,22 +89,40 @@ def kernel_spectra(
 
     Parameters
     ----------
-    run : Run | path
-    kernels : int | list
-        As in `megjax.importance`. One seed draws the same kernels in both.
-    subject : str | None
-        Whose embedding joins the noise. By default the mean of all.
-    n_trials : int
-        Trials of noise, each long enough for one segment from the deepest layer.
-    seed : int
-    save : bool
-        Keep the result in the run's folder, for its report.
+    run : Run or path
+        A trained WaveNet.
+    kernels : int or list, default 5
+        The number to draw from each layer, or each layer's (input, output) channel pairs. One
+        seed draws the same kernels here and in `megjax.importance`.
+    subject : str, optional
+        Whose embedding and subject layer the noise passes. By default they are those that a new
+        subject gets.
+    n_trials : int, default 64
+        The number of noise trials, each long enough for one segment from the deepest layer.
+    seed : int, default 0
+        The seed of the noise, and of the kernels that are drawn.
+    save : bool, default True
+        Whether to keep the result in the run's folder, for its report.
+
+    Returns
+    -------
+    KernelSpectra
+
+    Examples
+    --------
+    >>> spectra = megjax.interpret.kernel_spectra(run, [[(0, 1), (2, 5)]], n_trials=8)
+    >>> spectra.kernels
+    ['layer 1: 0 to 1', 'layer 1: 2 to 5']
+    >>> float(spectra.frequencies[-1])
+    50.0
     """
     run = load_run(run)
     model: Any = run.model
-    chosen = choose_kernels(model, run.variables, kernels, seed)
+    chosen = choose_kernels(model, run.variables, run.scaler.shape, kernels, seed)
     if subject is not None:
         check_choice("subject", subject, run.subjects)
+        if not uses_subject(model):
+            warn("subject is ignored, since this model has no weights for each subject.")
     if n_trials < 1:
         raise MegjaxError(f"n_trials must be 1 or more, not {n_trials}.")
     index = UNSEEN if subject is None else run.subjects.index(subject)
@@ -80,7 +130,7 @@ def kernel_spectra(
 
     @jax.jit
     def respond(variables: Any, noise: jax.Array) -> Any:
-        joined = model.apply(variables, noise, np.full(len(noise), index), method="embed")
+        joined = embed(model, variables, noise, jnp.full(len(noise), index))
         return model.kernel_outputs(variables, joined, list(map(np.array, chosen)))
 
     rng, power = np.random.default_rng(seed), np.zeros((sum(map(len, chosen)), segment // 2 + 1))
@@ -95,9 +145,8 @@ def kernel_spectra(
             power += np.concatenate(spectra, axis=2).sum(axis=0).T
             advance(count)
     frequencies = np.fft.rfftfreq(segment, 1 / run.sfreq)
-    result = KernelSpectra(
-        kernel_names(chosen), frequencies, power / power.max(axis=1, keepdims=True)
-    )
+    names, layers = describe_kernels(chosen)
+    result = KernelSpectra(names, frequencies, power / power.max(axis=1, keepdims=True), layers)
     if save:
         keep(run.path, result, result_name("kernel_spectra", [chosen, subject, n_trials, seed]))
     return result

@@ -5,8 +5,9 @@ from megjax.models.autoencoder import TimeAutoencoder
 from megjax.models.cnn import CNN, CNNAttention, CNNMultihead
 from megjax.models.compiling import compiler_options
 from megjax.models.conformer import Conformer
-from megjax.models.decoder import Decoder, Factors, Level
+from megjax.models.decoder import Decoder
 from megjax.models.eegnet import EEGNet
+from megjax.models.factors import Factors, Level
 from megjax.models.feature_mlp import FeatureMLP
 from megjax.models.lfcnn import LFCNN, VARCNN
 from megjax.models.linear import Linear

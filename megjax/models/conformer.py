@@ -1,12 +1,14 @@
 """EEG Conformer (Song et al., 2023)."""
 
 from functools import partial
+from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
 
 from megjax.models.attention import self_attention
-from megjax.models.decoder import Features, Logits, Trials
+from megjax.models.decoder import Features, Logits, Trials, Variables
+from megjax.models.factors import Factors
 from megjax.models.layers import Dense, Rate, Size, batch_norm, dropout
 from megjax.models.shallow import ShallowConvNet, filter_and_mix
 
@@ -67,7 +69,12 @@ class Conformer(ShallowConvNet):
 
     @nn.compact
     def temporal(self, filtered: Features, train: bool = False) -> Logits:
-        windows = self._average_windows(nn.elu(batch_norm(train, "bn")(filtered)))
+        steps = nn.elu(batch_norm(train, "bn")(filtered))
+        return self.attend(self._windows(steps.shape[1]).merge(steps), train)
+
+    @nn.compact
+    def attend(self, windows: Features, train: bool = False) -> Logits:
+        """The logits, from the mean activations of each window."""
         tokens = Dense(self.filters, name="tokens")(dropout(self, windows, self.dropout, train))
         for i in range(self.layers):
             layer = TransformerLayer(self.heads, self.attention_dropout, name=f"layer_{i}")
@@ -76,3 +83,8 @@ class Conformer(ShallowConvNet):
         for i, rate in enumerate((self.dropout, self.output_dropout)):
             hidden = dropout(self, nn.elu(Dense(_DENSE[i], name=f"dense_{i}")(hidden)), rate, train)
         return Dense(self.n_classes, name="output")(hidden)
+
+    @nn.nowrap
+    def factorize(self, variables: Variables, n_times: int) -> Factors:
+        head: Any = partial(self.apply, variables, method="attend")
+        return Factors(self._front_end(variables, n_times, nn.elu), head)

@@ -1,8 +1,8 @@
 """The contract that every built-in classifier keeps."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import field
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -23,36 +23,6 @@ UNSEEN = -1
 
 SUBJECT_MIXING = "subject_mixing"
 """The parameter that holds each subject's own part of the subject layer."""
-
-
-def identity(x: Array) -> Array:
-    return x
-
-
-class Level(NamedTuple):
-    """A layer that merges each run of `taps` neighbouring positions into one, without overlap."""
-
-    kernel: Float[Array, "taps inputs outputs"]
-    bias: Float[Array, " outputs"]
-    activation: Callable[[Array], Array] = identity
-
-    def merge(self, x: Features) -> Features:
-        """The layer before its activation, as one matrix product."""
-        taps, n_inputs, n_outputs = self.kernel.shape
-        n_merged = x.shape[1] // taps
-        patches = x[:, : n_merged * taps].reshape(-1, taps * n_inputs)
-        merged = patches @ self.kernel.reshape(-1, n_outputs) + self.bias[None]
-        return merged.reshape(len(x), n_merged, n_outputs)
-
-
-class Factors(NamedTuple):
-    """A model as `levels` applied to (trials, times, channels), and then a `head`.
-
-    A model that returns this from ``factorize(variables)`` gets the fast importance paths.
-    """
-
-    levels: Sequence[Level]
-    head: Callable[[Features], Logits]
 
 
 class Decoder(nn.Module):

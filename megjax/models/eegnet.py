@@ -9,7 +9,17 @@ import numpy as np
 from jaxtyping import Array
 
 from megjax.models.convolution import convolve_each
-from megjax.models.decoder import Decoder, Factors, Features, Level, Logits, Trials, Variables
+from megjax.models.decoder import Decoder, Features, Logits, Trials, Variables
+from megjax.models.factors import (
+    Convolution,
+    Factors,
+    Layer,
+    Level,
+    MeanPool,
+    dense_kernel,
+    ending_in,
+    with_batch_norm,
+)
 from megjax.models.layers import (
     Conv,
     Dense,
@@ -135,12 +145,31 @@ class EEGNet(Decoder):
 
     @nn.nowrap
     def factorize(self, variables: Variables) -> Factors:
-        spatial = variables["params"]["spatial"]["kernel"]
-
-        def head(mixed: Features) -> Any:
-            return self.apply(variables, mixed, spatial.sum(axis=0), method="temporal")
-
-        return Factors([Level(spatial[None], jnp.zeros_like(spatial[0]))], head)
+        params = variables["params"]
+        spatial, filters, depthwise, pointwise, output = (
+            params[name]["kernel"]
+            for name in ("spatial", "filters", "depthwise", "pointwise", "output")
+        )
+        no_bias = jnp.zeros_like(spatial[0])
+        first = with_batch_norm(Convolution(filters, no_bias[: self.filters]), variables, "bn_0")
+        temporal = Convolution(
+            dense_kernel(jnp.repeat(first.kernel, self.depth, axis=2)),
+            jnp.repeat(first.bias, self.depth) * spatial.sum(axis=0),
+            nn.elu,
+            padding=_same(self.kernel),
+        )
+        separable = Convolution(
+            depthwise.swapaxes(1, 2) * pointwise, no_bias, nn.elu, padding=_same(_SEPARABLE_TAPS)
+        )
+        levels: list[Layer] = [
+            Level(spatial[None], no_bias),
+            with_batch_norm(temporal, variables, "bn_1"),
+            MeanPool(_POOLS[0], _POOLS[0]),
+            with_batch_norm(separable, variables, "bn_2"),
+            MeanPool(_POOLS[1], _POOLS[1]),
+        ]
+        by_position = output.reshape(len(no_bias), -1, self.n_classes).swapaxes(0, 1)
+        return ending_in(levels, by_position, params["output"]["bias"])
 
     @nn.nowrap
     def constrain(self, params: Variables) -> dict[str, Any]:

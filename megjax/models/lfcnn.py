@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from megjax.models.convolution import convolve, convolve_each
 from megjax.models.decoder import Features, Logits, Variables
+from megjax.models.factors import Convolution, Factors, dense_kernel, ending_in, with_max_pool
 from megjax.models.layers import Rate, Size, Weights, dropout, max_pool, narrow_product
 from megjax.models.spatial import SpatialDecoder
 
@@ -43,22 +44,37 @@ class VARCNN(SpatialDecoder):
 
     @nn.compact
     def temporal(self, x: Features, train: bool = False) -> Logits:
-        padding = (self.kernel - 1) // 2, self.kernel // 2
         weights = Weights((self.kernel, self._inputs_each, self.components), name="filters")()
         filtering = convolve_each if self._inputs_each == 1 else convolve
-        x = filtering(x, weights["kernel"], padding=padding)
+        x = filtering(x, weights["kernel"], padding=self._padding)
         x = nn.relu(max_pool(x, self.pool) + weights["bias"][None, None])
         output = Weights((x[0].size, self.n_classes), name="output")()
-        # The weights are in PyTorch's order. Reordering them costs less than reordering the trials.
-        kernel = output["kernel"].reshape(self.components, -1, self.n_classes).swapaxes(0, 1)
+        kernel = self._by_position(output["kernel"])
         x = dropout(self, x.reshape(len(x), -1), self.dropout, train)
         return narrow_product(x, kernel.reshape(-1, self.n_classes)) + output["bias"][None]
+
+    @nn.nowrap
+    def factorize(self, variables: Variables) -> Factors:
+        filters, output = (variables["params"][name] for name in ("filters", "output"))
+        kernel = dense_kernel(filters["kernel"]) if self._inputs_each == 1 else filters["kernel"]
+        temporal = Convolution(kernel, filters["bias"], nn.relu, padding=self._padding)
+        levels = [*super().factorize(variables).levels, with_max_pool(temporal, self.pool)]
+        return ending_in(levels, self._by_position(output["kernel"]), output["bias"])
 
     @nn.nowrap
     def temporal_filters(self, variables: Variables) -> Float[Array, "components outputs taps"]:
         """The filters that each component passes through."""
         kernel = variables["params"]["filters"]["kernel"]
         return jnp.moveaxis(kernel, 0, -1).reshape(self.components, -1, self.kernel)
+
+    @nn.nowrap
+    def _by_position(self, kernel: Array) -> Float[Array, "positions components classes"]:
+        """The dense weights are in PyTorch's order. Reordering them costs less than the trials."""
+        return kernel.reshape(self.components, -1, self.n_classes).swapaxes(0, 1)
+
+    @property
+    def _padding(self) -> tuple[int, int]:
+        return (self.kernel - 1) // 2, self.kernel // 2
 
     @property
     def _inputs_each(self) -> int:

@@ -2,7 +2,8 @@
 
 import flax.linen as nn
 
-from megjax.models.decoder import Decoder, Factors, Level, Logits, Trials, Variables
+from megjax.models.decoder import Decoder, Logits, Trials, Variables
+from megjax.models.factors import Factors, ending_in
 from megjax.models.layers import Weights, narrow_product
 
 
@@ -22,5 +23,4 @@ class Linear(Decoder):
     @nn.nowrap
     def factorize(self, variables: Variables) -> Factors:
         weights = variables["params"]["output"]
-        whole_trial = Level(weights["kernel"].swapaxes(0, 1), weights["bias"])
-        return Factors([whole_trial], head=lambda logits: logits[:, 0])
+        return ending_in([], weights["kernel"].swapaxes(0, 1), weights["bias"])

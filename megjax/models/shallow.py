@@ -1,11 +1,22 @@
 """The shallow and deep ConvNets of Schirrmeister et al. (2017)."""
 
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from megjax.models.convolution import convolve
 from megjax.models.decoder import Decoder, Features, Logits, Trials, Variables
+from megjax.models.factors import (
+    Convolution,
+    Factors,
+    Layer,
+    MeanPool,
+    ending_in,
+    with_batch_norm,
+    with_max_pool,
+)
 from megjax.models.layers import (
     Conv,
     Frequency,
@@ -17,7 +28,6 @@ from megjax.models.layers import (
     dropout,
     max_pool,
     narrow_product,
-    sliding_mean,
 )
 
 # The published lengths of 25, 75 and 15 samples are these at 250 Hz.
@@ -44,6 +54,10 @@ def filter_and_mix(x: Trials, taps: int, width: int, spatial_bias: bool = False)
         Weights((x.shape[1], width, width), use_bias=spatial_bias, name="spatial")(),
     )
     return convolve(x.swapaxes(1, 2), kernel) + bias[None, None]
+
+
+def _log_power(power: Array) -> Array:
+    return jnp.log(jnp.maximum(power, _LEAST_POWER))
 
 
 def _read_out(steps: Features, n_classes: int) -> Logits:
@@ -99,9 +113,24 @@ class ShallowConvNet(Decoder):
     @nn.compact
     def temporal(self, filtered: Features, train: bool = False) -> Logits:
         """The logits, from the output of the temporal and spatial filters."""
-        power = self._average_windows(batch_norm(train, "bn")(filtered) ** 2)
-        features = jnp.log(jnp.maximum(power, _LEAST_POWER))
+        power = self._windows(filtered.shape[1]).merge(batch_norm(train, "bn")(filtered) ** 2)
+        features = _log_power(power)
         return _read_out(dropout(self, features, self.dropout, train), self.n_classes)
+
+    @nn.nowrap
+    def factorize(self, variables: Variables, n_times: int) -> Factors:
+        filters, windows = self._front_end(variables, n_times, jnp.square)
+        levels: list[Layer] = [filters, windows._replace(activation=_log_power)]
+        return ending_in(levels, **variables["params"]["output"])
+
+    @nn.nowrap
+    def _front_end(
+        self, variables: Variables, n_times: int, activation: Callable[[Array], Array]
+    ) -> tuple[Convolution, MeanPool]:
+        """The filters with their batch norm, and the averaging of their activations."""
+        params = variables["params"]
+        filters = Convolution(*fold_filters(params["filters"], params["spatial"]), activation)
+        return with_batch_norm(filters, variables, "bn"), self._windows(n_times - filters.taps + 1)
 
     @nn.nowrap
     def _taps(self, n_times: int) -> int:
@@ -109,9 +138,9 @@ class ShallowConvNet(Decoder):
         return self.kernel or min(self._samples(_KERNEL_SECONDS), longest)
 
     @nn.nowrap
-    def _average_windows(self, steps: Features) -> Features:
-        size = self.pool or min(self._samples(_POOL_SECONDS), steps.shape[1])
-        return sliding_mean(steps, size, self.stride or self._samples(_STRIDE_SECONDS))
+    def _windows(self, n_steps: int) -> MeanPool:
+        size = self.pool or min(self._samples(_POOL_SECONDS), n_steps)
+        return MeanPool(size, self.stride or self._samples(_STRIDE_SECONDS))
 
     @nn.nowrap
     def _samples(self, seconds: float) -> int:
@@ -164,6 +193,18 @@ class DeepConvNet(Decoder):
             # ELU only rises, so it commutes with pooling, which leaves it less to do.
             steps = nn.elu(max_pool(batch_norm(train, f"bn_{i}")(steps), pool))
         return _read_out(steps, self.n_classes)
+
+    @nn.nowrap
+    def factorize(self, variables: Variables, n_times: int) -> Factors:
+        params, pool = variables["params"], self._lengths(n_times)[1]
+        weights = [fold_filters(params["filters"], params["spatial"])]
+        kernels = (params[f"conv_{i}"]["kernel"] for i in range(1, len(self.filters)))
+        weights += [(kernel, jnp.zeros_like(kernel[0, 0])) for kernel in kernels]
+        levels: list[Layer] = [
+            with_max_pool(with_batch_norm(Convolution(*own, nn.elu), variables, f"bn_{i}"), pool)
+            for i, own in enumerate(weights)
+        ]
+        return ending_in(levels, **params["output"])
 
     @nn.nowrap
     def _lengths(self, n_times: int) -> tuple[int, int]:

@@ -4,7 +4,8 @@ from typing import Any
 
 import flax.linen as nn
 
-from megjax.models.decoder import Decoder, Factors, Features, Level, Logits, Trials, Variables
+from megjax.models.decoder import Decoder, Features, Logits, Trials, Variables
+from megjax.models.factors import Factors, Level
 from megjax.models.layers import Size, Weights, mix_sensors
 
 

@@ -11,15 +11,13 @@ from jaxtyping import Array, Float, Int
 from megjax.errors import check_choice, warn
 from megjax.models.decoder import (
     Decoder,
-    Factors,
     Features,
-    Level,
     Logits,
     Subjects,
     Trials,
     Variables,
-    identity,
 )
+from megjax.models.factors import Factors, Level, identity
 from megjax.models.layers import Rate, Size, Weights, asinh, dropout, in_slices
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 from megjax import files
 from megjax.errors import MegjaxError, check_choice
 from megjax.files import PathLike
+from megjax.interpret.permutation.of_runs import importance_name
 from megjax.interpret.permutation.pooling import importance_over_runs
 from megjax.interpret.permutation.result import Importance
-from megjax.interpret.runs import importance_name, keep
+from megjax.interpret.runs import keep
 from megjax.runs.run import is_finished, read_header
 from megjax.studies.comparison import Comparison, outcomes_of
 from megjax.summaries import as_html

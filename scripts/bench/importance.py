@@ -105,7 +105,7 @@ def importance(name: str, over: str, n_trials: int | None = None) -> dict[str, A
 def kernel_importance(n_trials: int = 4) -> dict[str, Any]:
     """Five kernels of each of six layers, over ten windows."""
     pair = Pair.make("wavenet", n_trials)
-    kernels = choose_kernels(pair.model, pair.variables, 5, seed=0)
+    kernels = choose_kernels(pair.model, pair.variables, pair.x.shape[1:], 5, seed=0)
     ours = partial(_ours, pair, window=26, step=25, kernels=kernels)
     result, first_call = timed(ours)
     (x, subject), perturb = pair.inputs(), _perturber(pair, result)

@@ -14,6 +14,7 @@ from megjax.interpret.permutation.axes import group_sensors
 from megjax.interpret.permutation.pooling import pool
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("responders", [None, [0, 2, 3, 5]], ids=["all subjects", "some subjects"])
 def test_the_planted_time_place_and_frequency_are_found(tmp_path, responders):
     effect = {"time": 0.2, "frequency": 30, "strength": 2, "responders": responders}
@@ -38,7 +39,6 @@ def test_the_planted_time_place_and_frequency_are_found(tmp_path, responders):
         assert set(around.split(", ")) & set(store.planted["channels"])
         assert both.peak["time"] == pytest.approx(0.2, abs=0.05)
         assert both.to_evoked().data.shape == (306, len(both.axes["time"]))
-        assert len(both.plot().axes) == 3
     else:
         assert at_peak[responders].min() > 3 * np.abs(at_peak[[1, 4]]).max()
 
@@ -67,9 +67,6 @@ def test_results_save_load_and_convert(tmp_path, run):
     )
     with pytest.raises(MegjaxError, match="already exists"):
         result.save(tmp_path / "time.npz")
-    for by in (None, "subject"):
-        (ax,) = result.plot(by).axes
-        assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (s)", "Rise in log-loss (nats)")
 
 
 def test_pooling_weighs_by_trials(run):
@@ -78,18 +75,6 @@ def test_pooling_weighs_by_trials(run):
         for name in ("train", "test")
     ]
     np.testing.assert_allclose(pool(parts).means, (3 * parts[0].means + parts[1].means) / 4)
-
-
-def test_positions_give_a_topomap_and_named_groups_give_bars(run):
-    assert importance(run, "sensors", n_permutations=2).plot().axes[0].images
-    named = importance(
-        run, "sensors", groups={"back": ["Oz", "Pz"], "front": "Fz"}, n_permutations=2
-    )
-    assert named.peak == {"channel": "back"}
-    assert [label.get_text() for label in named.plot().axes[0].get_yticklabels()] == [
-        "back",
-        "front",
-    ]
 
 
 def test_locations_of_each_system(shared):
@@ -148,7 +133,12 @@ def test_the_swap_matrix_is_a_loop_over_embeddings(run, store):
         )
     np.testing.assert_allclose(result.swap.diagonal(), 1)
     assert list(result.correlations()["component"]) == ["pc1", "pc2", "tsne1", "tsne2"]
-    assert result.plot().axes
+    ablation, swap, correlation, components, *_ = result.plot().axes
+    heights = [[bar.get_height() for bar in ax.patches] for ax in (ablation, correlation)]
+    np.testing.assert_allclose(heights[0], result.to_frame().iloc[:, [1, 3, 2]].mean())
+    np.testing.assert_allclose(heights[1], result.correlations()["r"])
+    np.testing.assert_allclose(swap.images[0].get_array(), result.swap)
+    np.testing.assert_allclose(components.collections[0].get_offsets(), result.components)
 
 
 def test_a_first_layer_kernels_spectrum_is_its_frequency_response(run):
@@ -159,34 +149,48 @@ def test_a_first_layer_kernels_spectrum_is_its_frequency_response(run):
     # Welch's method removes the mean, and does not double the two ends.
     found, expected = result.power[0, 2:-1], np.abs(response[2:-1]) ** 2
     np.testing.assert_allclose(found / found.mean(), expected / expected.mean(), atol=0.2)
-    assert result.plot().axes
+    (line,) = result.plot().axes[0].lines
+    np.testing.assert_allclose(line.get_data(), [result.frequencies, result.power[0]])
 
 
-@pytest.mark.parametrize("name", ["lfcnn", "linear"])
-def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store, name):
-    fields = {"model.components": 3} if name == "lfcnn" else {}
-    run = megjax.train(
-        store,
-        name,
-        tmp_path / "run",
-        {"train.epochs": 60, "train.learning_rate": 0.01, "scale.per_subject": False} | fields,
-    )
+@pytest.mark.slow
+def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store):
+    model = megjax.models.LFCNN(2, 3, components=3, subject_layer=4)
+    config = {"train": {"epochs": 60, "learning_rate": 0.01}, "scale": {"per_subject": False}}
+    run = megjax.train(store, config, tmp_path / "run", model=model)
     result = interpret.activation_patterns(run)
     assert result.to_evoked().get_peak()[0] == "Oz"
-    assert result.plot().axes
-    if name == "lfcnn":
-        x = store.read(run.split["train"])
-        sensors = x.swapaxes(1, 2).reshape(-1, 6).astype(float)
-        latent = (
-            np.asarray(run.scaler(x, np.zeros(len(x), int))).swapaxes(1, 2).reshape(-1, 6)
-            @ run.variables["params"]["spatial"]["kernel"]
-        )
-        expected = [np.polyfit(one / one.std(), sensors, 1)[0] for one in latent.T.astype(float)]
-        np.testing.assert_allclose(result.patterns[:, :, 0], expected, atol=1e-10)
-        _, response = scipy.signal.freqz(
-            run.variables["params"]["filters"]["kernel"][:, 0, 1], worN=result.frequencies, fs=100
-        )
-        np.testing.assert_allclose(result.responses[1], np.abs(response), atol=1e-6)
+
+    params, subject = run.variables["params"], run.examples(store, run.split["train"]).subject
+    x = store.read(run.split["train"])
+    mixing = params["shared_mixing"][None] + params["subject_mixing"][subject]
+    mixed = np.asarray(mixing @ run.scaler(x, subject), float)
+    latent = mixed.swapaxes(1, 2).reshape(-1, 4) @ np.asarray(params["spatial"]["kernel"])
+    sensors = x.swapaxes(1, 2).reshape(-1, 6).astype(float)
+    expected = [np.polyfit(one / one.std(), sensors, 1)[0] for one in latent.T]
+    np.testing.assert_allclose(result.patterns[:, :, 0], expected, atol=1e-10)
+
+    best = result.relevance.argmax()
+    _, response = scipy.signal.freqz(
+        params["filters"]["kernel"][:, 0, best], worN=result.frequencies, fs=100
+    )
+    field, gain, _ = result.plot(count=1).axes
+    np.testing.assert_allclose(gain.lines[0].get_ydata(), np.abs(response), atol=1e-6)
+    assert field.images[0].get_clim()[1] == pytest.approx(1e6 * np.abs(expected[best]).max(), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_linear_models_pattern_peaks_at_the_planted_effect(tmp_path, store):
+    overrides = {"train.epochs": 60, "train.learning_rate": 0.01}
+    result = interpret.activation_patterns(megjax.train(store, "linear", tmp_path / "r", overrides))
+    evoked = result.to_evoked()
+    channel, time = evoked.get_peak()
+    assert channel == "Oz"
+    assert 0.075 < time < 0.155
+    course = result.plot(count=1).axes[1].lines[0]
+    np.testing.assert_allclose(
+        course.get_data(), [evoked.times, 1e6 * np.sqrt(np.mean(evoked.data**2, axis=0))], atol=1e-9
+    )
 
 
 def test_bands_keep_their_names_and_may_be_open(run):

@@ -1,155 +1,144 @@
-"""From a checked request to a result: the step that every kind of importance shares."""
+"""From a request to a map: the step that runs, studies and plain arrays share."""
 
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from dataclasses import replace
+from typing import Any
 
-import mne
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt
+import pandas as pd
 
 from megjax.errors import MegjaxError, recorded_warnings, warn
+from megjax.interpret.checks import check_embedding
+from megjax.interpret.kernels import KernelChoice, choose_kernels, describe_kernels
 from megjax.interpret.permutation import shuffles
 from megjax.interpret.permutation.axes import Grid, Groups, group_sensors
-from megjax.interpret.permutation.engine import Trials, measure
+from megjax.interpret.permutation.engine import measure
 from megjax.interpret.permutation.parts import Parts, Span
-from megjax.interpret.permutation.program import Kernels, Program, Shuffle
+from megjax.interpret.permutation.request import ImportanceSettings, LabelledTrials
 from megjax.interpret.permutation.result import Importance
+from megjax.interpret.permutation.scoring import Scorer
 from megjax.models.calling import Model
 from megjax.models.decoder import Decoder
-from megjax.settings import Settings
-from megjax.stats import chance_test
+from megjax.models.factors import overridden_method
+from megjax.training.objectives import Classification
 
 _ALPHA = 0.05
 _CHANCE_PERMUTATIONS = 999
 
 
-class Options(Settings):
-    score: Literal["log_loss", "accuracy", "balanced_accuracy"] = "log_loss"
-    shuffle: Literal["trials", "within"] = "trials"
-    inverse: bool = False
-    n_permutations: PositiveInt = 10
-    seed: Annotated[int, Field(ge=0)] = 0
-    precision: Literal["float32", "bfloat16"] = "float32"
-    memory: PositiveFloat = 2.0
-    fast: bool = True
-
-
-@dataclass(frozen=True)
-class Case:
-    """A model and the trials that it is to be analysed on."""
-
-    model: Model
-    variables: Any
-    trials: Trials
-    info: mne.Info
-    subjects: list[str]
-    classes: list[Any]
-
-
 def analyse(
-    case: Case,
+    model: Model,
+    variables: Any,
+    trials: LabelledTrials,
     over: str,
     grid: Grid,
     spans: tuple[Span, ...] | None,
     groups: Groups | None,
-    options: Options,
-    kernels: Kernels | None = None,
-) -> Importance:
+    kernels: KernelChoice | None,
+    settings: ImportanceSettings,
+) -> tuple[Importance, pd.DataFrame]:
+    """The map, and a table of each trial's label, prediction and subject."""
     if groups is not None and "sensors" not in over:
         raise MegjaxError(f'groups has no meaning over="{over}". Use over="sensors_{grid.domain}".')
-    sensors = group_sensors(case.info, groups, spans is not None) if "sensors" in over else None
+    sensors = group_sensors(trials.info, groups, spans is not None) if "sensors" in over else None
     parts = Parts(sensors and tuple(map(tuple, sensors.members)), spans, grid.domain)  # type: ignore[arg-type]
-    shuffle = _choose_shuffle(case, over, options)
-    how = options.model_dump(include={"score", "inverse", "precision", "fast"})
-    program = Program(case.model, parts, shuffle, **how, kernels=kernels)
-    trials = case.trials
-    is_testable = _varies_within(trials.label, trials.group)
+    shuffle = _choose_shuffle(model, trials, over, settings)
+    shape, chosen = trials.scaler.shape if trials.scaler else trials.shape, None
+    if over == "embedding":
+        check_embedding(model, variables, shape)
+    if kernels is not None:
+        chosen = choose_kernels(model, variables, shape, kernels, settings.seed)
+        if "score" in settings.model_fields_set:
+            warn("score has no effect beside kernels, whose outputs are measured in its place.")
+        settings = settings.model_copy(update={"score": "log_loss"})
+    is_testable = bool((np.count_nonzero(trials.counts(), axis=1) > 1).any())
     with recorded_warnings() as warnings:
         if shuffle == "trials" and not is_testable:
             warn('Parts swapped within a subject keep its one class. Use shuffle="within".')
-        summary = measure(
-            program, case.variables, trials, options.n_permutations, options.seed, options.memory
-        )
-        if kernels is None:
-            warn_at_chance(trials.label, summary.predicted, trials.group)
+        if settings.fast and chosen is None and (method := overridden_method(model)):
+            warn(
+                f"{type(model).__name__} overrides {method} but not factorize, so every part is "
+                "recomputed in full. The map is right, but takes longer."
+            )
+        scorer = Scorer(model, type(trials.objective), parts, shuffle, settings, chosen)
+        summary = measure(scorer, variables, trials)
 
     axes: dict[str, list[Any]] = {}
-    settings = options.model_dump(exclude={"memory", "fast"}) | {"n_trials": len(trials)}
+    facts = settings.model_dump(exclude={"memory", "fast"}) | {"n_trials": len(trials)}
     mean, deviation = (
         np.moveaxis(array, 2, 1).reshape(len(array), -1, *parts.shape) for array in summary[:2]
     )
-    if kernels is None:
-        effects = mean[1 : 1 + len(case.subjects), 1] if is_testable else None
+    names, layers = describe_kernels(chosen or ())
+    if chosen is None:
+        effects = mean[1 : 1 + len(trials.subjects), 1] if is_testable else None
         mean, deviation = mean[:, 0], deviation[:, 0]
-        settings["accuracy"] = float(np.mean(summary.predicted == trials.label))
+        facts["accuracy"] = float(np.mean(summary.predicted == trials.target))
     else:
-        effects, axes["kernel"] = None, kernel_names(kernels)
-        settings["score"] = "output_deviation"
+        effects, axes["kernel"], facts["score"] = None, names, "output_deviation"
     if sensors is not None:
         axes["channel"] = sensors.names
     limits = grid.value(np.reshape(spans or [], (-1, 2)) - [0, 1])
     if spans is not None:
         axes[grid.domain] = limits.mean(axis=1).tolist()
-    sizes = (np.unique(column, return_counts=True)[1] for column in (trials.group, trials.label))
-    return Importance(
+    sizes = (np.unique(column, return_counts=True)[1] for column in (trials.group, trials.target))
+    result = Importance(
         over=over,
         axes=axes,
         unit=grid.unit,
         limits=limits.tolist(),
         members=sensors.members if sensors else [],
         sites=sensors.sites if sensors else [],
-        info=case.info,
-        subjects=case.subjects,
-        classes=[] if kernels else [case.classes[label] for label in np.unique(trials.label)],
+        info=trials.info,
+        subjects=trials.subjects,
+        classes=[] if chosen else [trials.objective.classes[i] for i in np.unique(trials.target)],
         counts=np.concatenate([[len(trials)], *sizes])[: len(mean)],
         means=mean,
         deviations=deviation,
         effects=effects,
-        settings=settings,
+        settings=facts,
         warnings=warnings,
+        layers=layers,
     )
+    label, predicted = map(trials.objective.decode, (trials.target, summary.predicted))
+    subject = np.array(trials.subjects)[trials.group]
+    return result, pd.DataFrame({"label": label, "predicted": predicted, "subject": subject})
 
 
-def kernel_names(kernels: Kernels) -> list[str]:
-    return [
-        f"layer {depth}: {source} to {target}"
-        for depth, layer in enumerate(kernels, 1)
-        for source, target in layer
-    ]
+def with_chance_test(result: Importance, guesses: pd.DataFrame) -> Importance:
+    """The map, with a warning and a mark if these predictions are no better than chance."""
+    label, predicted, subject = guesses[["label", "predicted", "subject"]].to_numpy(str).T
+    p = Classification.p_chance(label, predicted, subject, _CHANCE_PERMUTATIONS)
+    at_chance = p is not None and p > _ALPHA
+    with recorded_warnings() as warnings:
+        if p is None:
+            warn(
+                "The model was not tested against chance, and its map has no p-values, since each "
+                "subject has trials of one class only."
+            )
+        elif at_chance:
+            warn(
+                f"The model scores at chance on these {len(label)} trials (accuracy "
+                f"{np.mean(predicted == label):.3f}, p = {p:.2f}), so its maps mean nothing."
+            )
+    return replace(result, at_chance=at_chance, warnings=warnings + result.warnings)
 
 
-def _choose_shuffle(case: Case, over: str, options: Options) -> Shuffle:
+def _choose_shuffle(
+    model: Model, trials: LabelledTrials, over: str, settings: ImportanceSettings
+) -> shuffles.Shuffle:
     if over == "embedding":
-        model, is_within = case.model, options.shuffle == "within"
+        is_within = settings.shuffle == "within"
         if not isinstance(model, Decoder) or not model.embedding:
             raise MegjaxError('over="embedding" needs a model with subject embeddings.')
         if (model.embedding if is_within else model.n_subjects) < 2:
             need = "an embedding of two values" if is_within else "a model of two subjects"
             raise MegjaxError(
-                f'shuffle="{options.shuffle}" over the embedding needs {need} or more.'
+                f'shuffle="{settings.shuffle}" over the embedding needs {need} or more.'
             )
         # Another trial of the same subject has the same embedding.
         return "embedding order" if is_within else "subjects"
-    if options.shuffle == "trials":
-        shuffles.check_donors(np.array(case.subjects)[case.trials.group])
+    if settings.shuffle == "trials":
+        shuffles.check_donors(np.array(trials.subjects)[trials.group])
         return "trials"
-    if over != "sensors" and case.trials.shape[0] < 2:
+    if over != "sensors" and trials.shape[0] < 2:
         raise MegjaxError('shuffle="within" reorders channels, and there is only one.')
     return "time order" if over == "sensors" else "channel order"
-
-
-def _varies_within(labels: np.ndarray, subject: np.ndarray) -> bool:
-    return len(set(zip(subject, labels, strict=True))) > len(set(subject))
-
-
-def warn_at_chance(labels: np.ndarray, predicted: np.ndarray, subject: np.ndarray) -> None:
-    if not _varies_within(labels, subject):
-        warn(
-            "The model was not tested against chance, and its map has no p-values, since each "
-            "subject has trials of one class only."
-        )
-    elif (p := chance_test(labels, predicted, subject, _CHANCE_PERMUTATIONS)) > _ALPHA:
-        warn(
-            f"The model scores at chance on these {len(labels)} trials (accuracy "
-            f"{np.mean(predicted == labels):.3f}, p = {p:.2f}), so its maps mean nothing."
-        )

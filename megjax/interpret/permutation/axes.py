@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,10 +12,9 @@ import numpy as np
 from megjax.errors import MegjaxError, check_choice, unknown
 from megjax.ingest.channels import channel_key
 from megjax.ingest.geometry import locations, neighbourhoods
-from megjax.interpret.permutation.parts import Span
+from megjax.interpret.permutation.parts import Domain, Span
 
 OVER = ("time", "sensors", "frequency", "sensors_time", "sensors_frequency", "embedding")
-Domain = Literal["time", "frequency"]
 Groups = str | Sequence[Any] | Mapping[str, Any]
 
 # The WaveNet paper's window in seconds, and its band in hertz.

@@ -1,7 +1,5 @@
 """One importance map from the folds of a cross-validation."""
 
-import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,40 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from megjax.errors import MegjaxError, recorded_warnings
-from megjax.interpret.permutation.analysis import warn_at_chance
+from megjax.errors import MegjaxError
+from megjax.interpret.permutation.analysis import with_chance_test
+from megjax.interpret.permutation.of_runs import map_run
 from megjax.interpret.permutation.result import Importance
-from megjax.interpret.runs import importance
 from megjax.progress import progress_bar
-from megjax.runs.run import load_run
-
-_ABOUT_CHANCE = "The model (scores at|was not tested against) chance"
+from megjax.runs.run import Run, load_run
 
 
-def importance_over_runs(paths: Sequence[Path], over: str, **options: Any) -> Importance:
+def importance_over_runs(runs: Sequence[Run | Path], over: str, **options: Any) -> Importance:
     """Each run is analysed on its own held-out trials, and chance is tested on all together."""
     if options.get("kernels") is not None:
         raise MegjaxError("Kernels differ between runs, so they cannot be pooled. Analyse one run.")
     seed = options.pop("seed", 0)
-    results, predictions = [], []
-    with progress_bar("Permuting", len(paths)) as advance, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _ABOUT_CHANCE)
-        for i, path in enumerate(paths):
-            run = load_run(path)
-            results.append(importance(run, over, save=False, seed=seed * len(paths) + i, **options))
-            is_analysed = run.predictions["set"] == results[-1].settings["on"]
-            predictions.append(run.predictions[is_analysed])
+    results, tables = [], []
+    with progress_bar("Permuting", len(runs)) as advance:
+        for i, run in enumerate(runs):
+            result, guesses = map_run(load_run(run), over, seed=seed * len(runs) + i, **options)
+            results.append(result)
+            tables.append(guesses)
             advance()
-    once = pd.concat(predictions).drop_duplicates("trial")
-    with recorded_warnings() as warned:
-        if len(once):
-            warn_at_chance(*once[["label", "predicted", "subject"]].to_numpy(str).T)
-    pooled = pool(results)
-    others = dict.fromkeys(text for result in results for text in result.warnings)
-    warned += [text for text in others if not re.match(_ABOUT_CHANCE, text)]
     # Seeds and repeated folds analyse the same trials again.
-    facts = {"seed": seed, "n_trials": len(once) or pooled.settings["n_trials"]}
-    return replace(pooled, warnings=warned, settings=pooled.settings | facts)
+    guesses = pd.concat(tables)
+    once, pooled = guesses[~guesses.index.duplicated()], pool(results)
+    settings = pooled.settings | {"seed": seed, "n_trials": len(once)}
+    return with_chance_test(replace(pooled, settings=settings), once)
 
 
 def pool(results: Sequence[Importance]) -> Importance:
@@ -80,4 +69,5 @@ def pool(results: Sequence[Importance]) -> Importance:
         deviations=np.sqrt(variances) / totals,
         effects=(effects / totals)[1 : 1 + len(subjects)] if has_effects else None,
         settings=first.settings | facts,
+        warnings=list(dict.fromkeys(text for result in results for text in result.warnings)),
     )

@@ -1,63 +1,69 @@
-"""An importance map, with its uncertainty, tables and figures."""
+"""An importance map, with its tables and figures."""
 
 from dataclasses import dataclass, replace
 from html import escape
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
 import pandas as pd
 
-from megjax.errors import MegjaxError, check_choice
-from megjax.ingest.geometry import site_adjacency
+from megjax.errors import MegjaxError, check_choice, warn
+from megjax.interpret.permutation.statistics import By, Correction, MapStatistics
 from megjax.interpret.saving import Saved
-from megjax.stats import sign_flip_test, t_interval
-from megjax.stats.intervals import Interval, t_interval_from_moments
 from megjax.store.layout import with_rate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-By = Literal["subject", "class"] | None
-Correction = Literal["max", "cluster"]
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Importance(Saved):
-    """How much a score falls when each part of the input is shuffled. Higher matters more.
+class Importance(MapStatistics, Saved):
+    """How much a score worsens when each part of the input is shuffled. Higher matters more.
 
-    Arrays have the axes in `axes`: "kernel", "channel", and "time" or "frequency", as present.
+    `megjax.importance` makes one. Its maps have the axes in `axes`, in that order.
 
     Attributes
     ----------
+    over : str
+        What a part is, such as "time" or "sensors_frequency".
     axes : dict of str to list
-        Each axis's coordinates. A window or band goes by its centre.
-    values : ndarray
-        The mean over trials and permutations.
-    per_subject, per_class : ndarray
-        The same for each of `subjects` and of `classes`.
+        The coordinates along "kernel", "channel", and "time" or "frequency", as present. A window
+        or band goes by its centre.
+    unit : str
+        The unit of the times or frequencies.
+    limits : list of (from, to)
+        The ends of each window or band, both included.
+    members, sites : list of list of int
+        For each group of sensors, the channels that were shuffled, and those at which it is drawn.
+    info : mne.Info
+        The channels that those indices refer to.
+    subjects, classes : list
+        Those that occur in the trials, in the order of `per_subject` and `per_class`.
+    counts : ndarray
+        The number of trials in all, then of each subject, then of each class.
+    means, deviations : ndarray
+        For the same rows, each part's mean and standard deviation over permutations.
+    effects : ndarray or None
+        Each subject's map less what shuffled labels would give, which is what `p_values` tests.
     settings : dict
-        How it was computed, and `accuracy`, the model's on these trials.
+        How the map was computed, and as "accuracy" the model's on these trials.
     warnings : list of str
-    """
+        The warnings that were given while it was computed.
+    at_chance : bool
+        Whether the model did no better than chance on these trials, so that the map means nothing.
+    layers : list of int
+        In a map of kernels, the layer of each, counted from 1.
 
-    over: str
-    axes: dict[str, list[Any]]
-    unit: str
-    limits: list[list[float]]
-    members: list[list[int]]
-    sites: list[list[int]]
-    info: mne.Info
-    subjects: list[str]
-    classes: list[Any]
-    # Over permutations, for all trials, then each subject, then each class.
-    counts: np.ndarray
-    means: np.ndarray
-    deviations: np.ndarray
-    # Each subject's importance less what shuffled labels would give, which is what is tested.
-    effects: np.ndarray | None
-    settings: dict[str, Any]
-    warnings: list[str]
+    Examples
+    --------
+    >>> result = megjax.importance(run, "sensors", n_permutations=3)
+    >>> result.values.shape, result.per_subject.shape, result.at_chance
+    ((6,), (3, 6), False)
+    >>> list(result.to_frame(by="class").columns)
+    ['class', 'channel', 'importance', 'low', 'high', 'channels']
+    >>> figure = result.plot()
+    """
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())
@@ -71,65 +77,24 @@ class Importance(Saved):
         table = self.to_frame(correction=None).nlargest(5, "importance")
         return f"<p>{escape(repr(self))}</p>{table.to_html(index=False)}"
 
-    @property
-    def values(self) -> np.ndarray:
-        return self.means[0]
-
-    @property
-    def per_subject(self) -> np.ndarray:
-        return self.means[self._rows("subject")]
-
-    @property
-    def per_class(self) -> np.ndarray:
-        return self.means[self._rows("class")]
-
-    @property
-    def peak(self) -> dict[str, Any]:
-        """The coordinates of the highest importance."""
-        index = np.unravel_index(self.values.argmax(), self.values.shape)
-        return {name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)}
-
-    def interval(
-        self, over: Literal["permutations", "subjects"] = "permutations", by: By = None
-    ) -> Interval:
-        """The 95% t-interval. It is NaN for one permutation, or one subject.
-
-        Over permutations it shows only the noise of shuffling, around `values`. Over subjects it
-        shows what to expect of other people, around the mean of `per_subject`.
-        """
-        check_choice("interval", over, ("permutations", "subjects"))
-        if over == "subjects":
-            if by is not None:
-                raise MegjaxError(f"There is no interval over subjects for each {by}.")
-            return t_interval(self.per_subject, axis=0)
-        rows = 0 if by is None else self._rows(by)
-        return t_interval_from_moments(
-            self.means[rows], self.deviations[rows], self.settings["n_permutations"]
-        )
-
-    def p_values(self, correction: Correction = "max", seed: int = 0) -> np.ndarray:
-        """Sign-flip tests over subjects that each part carries information about the class.
-
-        They are one-sided and corrected over the whole map, by the maximum statistic or by MNE's
-        cluster test. With n subjects p cannot be below ``2**-n``.
-        """
-        if self.effects is None or len(self.subjects) < 2:
-            raise MegjaxError(
-                "p-values need a map of a score, two subjects or more, and several classes within "
-                "a subject."
-            )
-        adjacency = None
-        if correction == "cluster":
-            links = [self._adjacency(name) for name in self.axes]
-            adjacency = mne.stats.combine_adjacency(*links)
-        return sign_flip_test(self.effects, correction, adjacency, seed=seed)
-
     def to_frame(self, by: By = None, correction: Correction | None = "max") -> pd.DataFrame:
-        """One row a part, or a part of each subject or class.
+        """The map as a table, with one row for each part.
 
-        `low` and `high` bound `importance` over permutations. With several subjects the overall
-        table adds `subject_mean`, `subject_low` and `subject_high`, and the corrected `p`.
+        Parameters
+        ----------
+        by : {"subject", "class"}, optional
+            Give a row for each part of each subject or class.
+        correction : {"max", "cluster"} or None, default "max"
+            How `p` is corrected, as in `p_values`. None leaves it out.
+
+        Returns
+        -------
+        DataFrame
+            The coordinates and the `importance`, which `low` and `high` bound over permutations.
+            With several subjects the overall table adds `subject_mean`, its interval over
+            subjects in `subject_low` and `subject_high`, and the corrected `p`.
         """
+        check_choice("correction", correction, ("max", "cluster", None))
         axes = dict(self.axes) if by is None else {by: self._names(by), **self.axes}
         index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
         positions = dict(zip(axes, index, strict=True))
@@ -146,6 +111,11 @@ class Importance(Saved):
             }
             if correction is not None and self.effects is not None:
                 numbers["p"] = self.p_values(correction)
+        if correction == "cluster" and "p" not in numbers:
+            warn(
+                "correction is ignored, since this table has no p-values. They need by=None, a map "
+                "of a score, and two subjects or more with several classes."
+            )
         columns |= {name: array.ravel() for name, array in numbers.items()}
         if self.domain is not None:
             columns["start"], columns["stop"] = np.array(self.limits)[positions[self.domain]].T
@@ -162,6 +132,10 @@ class Importance(Saved):
         A channel holds the mean of the groups shown at it, and one in no group is left out. A map
         with no sensors has one channel, or one for each kernel. Values are not in tesla or volts:
         plot them with ``scalings=1``.
+
+        Returns
+        -------
+        mne.Evoked
         """
         if {"kernel", "channel"} <= set(self.axes):
             raise MegjaxError(
@@ -184,39 +158,38 @@ class Importance(Saved):
         return evoked.shift_time(centres[0], relative=False)
 
     def kernel(self, name: str) -> "Importance":
-        """The map of one kernel of a result over kernels."""
+        """Take one kernel from a map of kernels.
+
+        Parameters
+        ----------
+        name : str
+            One of ``axes["kernel"]``.
+
+        Returns
+        -------
+        Importance
+            That kernel's map, without the kernel axis.
+        """
         check_choice("kernel", name, self.axes.get("kernel", []))
         index = self.axes["kernel"].index(name)
         axes = {axis: values for axis, values in self.axes.items() if axis != "kernel"}
-        return replace(
-            self, axes=axes, means=self.means[:, index], deviations=self.deviations[:, index]
-        )
+        means, deviations = self.means[:, index], self.deviations[:, index]
+        return replace(self, axes=axes, means=means, deviations=deviations, layers=[])
 
     def plot(self, by: By = None) -> "Figure":
-        """A time course or spectrum with its intervals, a topomap, or both, as fits the map."""
-        from megjax.interpret.figures import plot_importance
+        """Draw a time course or spectrum with its intervals, a topomap, or both, as fits the map.
+
+        Parameters
+        ----------
+        by : {"subject", "class"}, optional
+            Draw a line or a panel for each subject or class.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if by is not None and "kernel" in self.axes:
+            warn("by is ignored in a figure of all kernels. Use result.kernel(name).plot(by).")
+        from megjax.interpret.permutation.figures import plot_importance
 
         return plot_importance(self, by)
-
-    @property
-    def domain(self) -> str | None:
-        return next((name for name in ("time", "frequency") if name in self.axes), None)
-
-    def select(self, by: str) -> tuple[list[Any], np.ndarray]:
-        """The names and the maps of each "subject" or "class"."""
-        return self._names(by), self.means[self._rows(by)]
-
-    def _names(self, by: str) -> list[Any]:
-        check_choice("value of by", by, ("subject", "class") if self.classes else ("subject",))
-        return self.subjects if by == "subject" else self.classes
-
-    def _rows(self, by: str) -> slice:
-        first = 1 if by == "subject" else 1 + len(self.subjects)
-        return slice(first, first + len(self._names(by)))
-
-    def _adjacency(self, axis: str) -> Any:
-        if axis == "channel":
-            return site_adjacency(self.info, self.sites)
-        # Spans are neighbours if they follow each other, in whatever order they were given.
-        rank = np.argsort(np.argsort(self.axes[axis]))
-        return np.abs(rank[:, None] - rank[None]) <= 1

@@ -1,12 +1,16 @@
 """Where a shuffled copy comes from. Draws depend on the seed and the trial, never on chunks."""
 
+from typing import Literal
+
 import numpy as np
 
 from megjax.errors import MegjaxError, listing
 
+Shuffle = Literal["trials", "channel order", "time order", "subjects", "embedding order"]
+
 
 def other_trials(subject: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For each trial another of the same subject. Every trial gives once."""
+    """For each trial, another trial of the same subject. Every trial is chosen once."""
     donors = np.empty(len(subject), int)
     for index in np.unique(subject):
         cycle = rng.permutation(np.flatnonzero(subject == index))

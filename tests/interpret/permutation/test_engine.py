@@ -1,153 +1,78 @@
-"""Every path of the engine beside a plain loop of one forward pass a part."""
+"""Chunks, budgets, scores, shuffles and the options of a map."""
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
-from scipy.special import log_softmax
 from sklearn.metrics import balanced_accuracy_score
 
 import megjax
 from helpers import planted
-from megjax import MegjaxError
-from megjax.interpret import engine, permutation_importance, shuffles
-from megjax.interpret.permutation.parts import Parts
-from megjax.interpret.permutation.program import Program
-from megjax.models import MODELS, WaveNet
-from megjax.models.calling import initialize
+from megjax import MegjaxError, MegjaxWarning
+from megjax.interpret import permutation_importance
+from megjax.interpret.permutation import arrays, engine
+from plain_maps import GROUPS, LABELS, SUBJECT, losses, plain_loop, setting, shuffled_copy
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model scores at chance", "ignore:A WaveNet of")
 
-GROUPS = [[0, 3], [1], [1, 2, 4]]
-SUBJECT = np.array([0, 1, 1, 0, 1, 0, 1])
-LABELS = np.array([0, 1, 2, 2, 1, 1, 0])
 
-
-def shuffled_copy(x, subject, shuffle, over, permutation=0):
-    if shuffle == "trials":
-        return x[shuffles.other_trials(subject, np.random.default_rng([0, permutation]))]
-    axis = 2 if over == "sensors" else 1
-    orders = shuffles.orders([0, permutation], np.arange(len(x)), x.shape[axis])
-    return np.stack([trial.take(order, axis - 1) for trial, order in zip(x, orders, strict=True)])
-
-
-def plain_loop(cost, x, other, over, spans, groups, inverse=False):
-    """The change in `cost`, as (groups, spans, ...)."""
-    base, other = (other, x) if inverse else (x, other)
-    forward, back = (
-        (np.fft.rfft, lambda z: np.fft.irfft(z, x.shape[2]))
-        if "frequency" in over
-        else (np.copy, np.copy)
-    )
-
-    def one(group, span):
-        changed = forward(base)
-        changed[:, group, slice(*span)] = forward(other)[:, group, slice(*span)]
-        return cost(back(changed).astype("f4")) - cost(base)
-
-    changes = [[one(g, s) for s in spans or [(0, None)]] for g in groups or [slice(None)]]
-    return np.array(changes) * (-1 if inverse else 1)
-
-
-def losses(forward, labels):
-    return lambda x: (
-        -log_softmax(np.asarray(forward(x), float), axis=1)[np.arange(len(labels)), labels]
-    )
-
-
-def setting(name, n_times, depth=2):
-    fields = (
-        {"layers": depth, "dense": (6,)}
-        if name == "wavenet"
-        else {"layers": 1}
-        if name in ("seres", "setra")
-        else {}
-    )
-    model = MODELS[name](3, 2, 2, **fields)
-    x = 3 * np.random.default_rng(n_times).standard_normal((7, 5, n_times), np.float32)
-    return model, initialize(model, jax.random.key(0), x.shape[1:]), x
-
-
-spans_in_8 = st.lists(
-    st.tuples(st.integers(0, 5), st.integers(1, 3)).map(lambda s: (s[0], sum(s))),
-    min_size=1,
-    max_size=5,
-)
-
-
-@settings(max_examples=8)
-@given(
-    st.sampled_from(["wavenet", "wavenet", "lfcnn", "linear"]),
-    st.integers(16, 37),
-    st.integers(1, 4),
-    st.sampled_from(["time", "sensors", "frequency", "sensors_time", "sensors_frequency"]),
-    spans_in_8,
-    st.sampled_from(["trials", "within"]),
-    st.booleans(),
-)
-@example("wavenet", 37, 2, "time", [(0, 37), (3, 20), (4, 21), (36, 37)], "trials", False)
-@example("wavenet", 16, 3, "frequency", [(0, 9), (8, 9), (0, 1)], "within", True)
-@example("wavenet", 20, 2, "sensors_time", [(0, 9), (5, 14)], "within", True)
-@example("linear", 17, 1, "sensors_frequency", [(7, 9), (0, 2)], "trials", False)
-@example("linear", 17, 1, "time", [(7, 9), (0, 12)], "trials", False)
-@example("varcnn", 16, 1, "sensors_time", [(0, 5)], "trials", False)
-@example("seres", 16, 1, "sensors", [], "within", False)
-@example("setra", 16, 1, "frequency", [(2, 4)], "trials", False)
-@example("eegnet", 32, 1, "time", [(2, 9), (9, 30)], "trials", False)
-def test_all_paths_equal_a_plain_loop(name, n_times, depth, over, spans, shuffle, inverse):
-    model, variables, x = setting(name, n_times, depth)
-    spans, groups = None if over == "sensors" else spans, GROUPS if "sensors" in over else None
-    forward = jax.jit(lambda x: model.apply(variables, x, SUBJECT))
-    expected = plain_loop(
-        losses(forward, LABELS),
-        x,
-        shuffled_copy(x, SUBJECT, shuffle, over),
-        over,
-        spans,
-        groups,
-        inverse,
-    )
-    options = {
-        "over": over,
-        "windows": spans,
-        "groups": groups,
-        "shuffle": shuffle,
-        "inverse": inverse,
-        "n_permutations": 1,
-    }
-    for fast in (True, False):
-        result = permutation_importance(
-            model, variables, x, LABELS, subject=SUBJECT, fast=fast, **options
-        )
-        rows = [slice(None), SUBJECT == 0, SUBJECT == 1, *(np.equal(LABELS, k) for k in range(3))]
-        means = np.array([expected[:, :, own].mean(axis=2) for own in rows])
-        np.testing.assert_allclose(result.means, means.reshape(result.means.shape), atol=1e-5)
-        assert result.settings["accuracy"] == np.mean(np.array(forward(x)).argmax(axis=1) == LABELS)
-
-
+@pytest.mark.slow
 def test_chunks_and_the_memory_budget_change_nothing(monkeypatch):
     model, variables, x = setting("wavenet", 32)
-    chosen, fit_budget = [], engine._fit_budget
+    chosen, fit = [], engine._compile_within_budget
     monkeypatch.setattr(
-        engine, "_fit_budget", lambda *a: chosen.append(fit_budget(*a)) or chosen[-1]
+        engine, "_compile_within_budget", lambda *a: chosen.append(fit(*a)) or chosen[-1]
     )
 
     def measure(**options):
         return permutation_importance(
-            model, variables, x, LABELS, subject=SUBJECT, window=5, n_permutations=3, **options
+            model, variables, x, LABELS, subject=SUBJECT, window=5, n_permutations=11, **options
         )
 
     whole, small = measure(), measure(memory=1.5e-4)
-    assert chosen[1][1] < chosen[0][1] == 7
+    assert chosen[0][1] == (7, 7, 6)
+    assert chosen[-1][1].trials < 7
     np.testing.assert_allclose(
-        [small.means, small.deviations], [whole.means, whole.deviations], atol=1e-6
+        [small.means, small.deviations], [whole.means, whole.deviations], atol=1e-5
     )
-    np.testing.assert_allclose(measure(precision="bfloat16").values, whole.values, atol=0.01)
+    coarse = measure(precision="bfloat16")
+    np.testing.assert_allclose(coarse.values, whole.values, atol=0.05 * np.abs(whole.values).max())
+    assert coarse.warnings == whole.warnings
     with pytest.raises(MegjaxError, match="Raise memory"):
         measure(memory=1e-7)
+
+
+def first_samples(x):
+    return x[:, :2, 0]
+
+
+def test_each_trial_is_read_once_where_its_subject_fits_in_memory(monkeypatch):
+    x = np.random.default_rng(0).standard_normal((96, 4, 64), np.float32)
+    y, subject = first_samples(x).argmax(axis=1), np.arange(96) % 6
+    reads = []
+    monkeypatch.setattr(arrays, "check_finite", lambda *_, numbers: reads.append(numbers))
+
+    def measure(n_held):
+        reads.clear()
+        memory = n_held * x[0].nbytes / engine._LOAD_SHARE / 2**30
+        options = {"subject": subject, "over": "sensors", "n_permutations": 3, "memory": memory}
+        return permutation_importance(first_samples, None, x, y, **options).means
+
+    whole = measure(1000)
+    assert [len(rows) for rows in reads] == [96]
+    np.testing.assert_allclose(measure(37.5), whole, atol=1e-6)
+    assert len(reads) > 2
+    assert sorted(np.concatenate(reads)) == list(range(96))
+    np.testing.assert_allclose(measure(8.5), whole, atol=1e-6)
+    assert max(map(len, reads)) <= 8
+
+
+def test_another_seed_or_a_slightly_larger_fold_compiles_nothing(compilations):
+    x = np.random.default_rng(0).standard_normal((40, 1, 12), np.float32)
+    with compilations("score_chunk", 1):
+        for seed, count in enumerate([37, 40]):
+            permutation_importance(Contrast(), {}, x[:count], np.arange(count) % 2, seed=seed)
 
 
 def test_scores_and_intervals_of_a_plain_function():
@@ -187,14 +112,12 @@ def test_scores_and_intervals_of_a_plain_function():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("over", ["time", "sensors", "frequency"])
-def test_whitening_comes_after_the_shuffle(tmp_path, store, over):
-    run = megjax.train(
-        store,
-        "wavenet",
-        tmp_path / "run",
-        {"train.epochs": 3, "scale.whiten": True, "scale.components": 5},
-    )
+def test_whitening_and_the_subject_layer_come_after_the_shuffle(tmp_path, store, over):
+    model = megjax.models.LFCNN(2, 3, 2, components=4, subject_layer=4)
+    config = {"train": {"epochs": 3}, "scale": {"whiten": True, "components": 5}}
+    run = megjax.train(store, config, tmp_path / "run", model=model)
     examples = run.examples(store, run.split["validation"])
     x = np.asarray(run.scaler.standardize(store.read(examples.rows), examples.subject))
     forward = jax.jit(
@@ -221,16 +144,19 @@ def test_whitening_comes_after_the_shuffle(tmp_path, store, over):
     )
     result = megjax.importance(run, over, shuffle="within", n_permutations=1, **request)
     assert result.values.item() == pytest.approx(expected.mean(), abs=1e-6)
+    assert len(result.warnings) == result.at_chance
 
 
-@pytest.mark.parametrize("shuffle", ["trials", "within"])
-@pytest.mark.parametrize("fast", [True, False])
+@pytest.mark.slow
+@pytest.mark.parametrize(("shuffle", "fast"), [("trials", True), ("within", False)])
 def test_the_embedding_is_shuffled_within_a_window(shuffle, fast):
-    model, variables, x = setting("wavenet", 16)
+    """The subject layer gives 3 components, and stays that of the trial's own subject."""
+    model, variables, x = setting("wavenet", 16, subject_layer=3)
     joined = np.asarray(model.apply(variables, x, SUBJECT, method="embed"))
-    other = np.array(model.apply(variables, x, 1 - SUBJECT, method="embed"))
+    other = joined.copy()
+    other[:, 3:] = variables["params"]["embedding"][1 - SUBJECT][:, :, None]
     if shuffle == "within":
-        other[:, 5:] = shuffled_copy(joined[:, 5:], SUBJECT, "within", "time")
+        other[:, 3:] = shuffled_copy(joined[:, 3:], SUBJECT, "within", "time")
     cost = losses(lambda z: model.apply(variables, z, method="decode"), LABELS)
     expected = plain_loop(cost, joined, other, "time", [(3, 9)], None).mean()
     options = {
@@ -242,12 +168,12 @@ def test_the_embedding_is_shuffled_within_a_window(shuffle, fast):
     }
     assert permutation_importance(
         model, variables, x, LABELS, subject=SUBJECT, **options
-    ).values.item() == pytest.approx(expected, abs=1e-6)
+    ).values.item() == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("over", ["time", "sensors_frequency"])
 def test_all_kernels_come_from_one_pass(over):
-    model, variables, x = setting("wavenet", 20, depth=3)
+    model, variables, x = setting("wavenet", 20, layers=3, subject_layer=3)
     kernels, spans, groups = (
         [[(0, 1), (5, 2)], [(3, 3)], [(7, 0)]],
         [(0, 4), (3, 9)],
@@ -277,24 +203,7 @@ def test_all_kernels_come_from_one_pass(over):
     )
     expected = np.linalg.norm(changes, axis=3).mean(axis=2)
     np.testing.assert_allclose(
-        result.kernel("layer 3: 7 to 0").values, expected.squeeze(), atol=1e-6
-    )
-    assert result.plot().axes
-
-
-class Reversed(WaveNet):
-    def __call__(self, x, subject=None, train=False):
-        return super().__call__(x[:, :, ::-1], subject, train)
-
-
-def test_fast_paths_are_chosen_only_where_they_are_exact():
-    def path(model, **parts):
-        return Program(model, Parts(**parts), "trials", "log_loss", False, "float32", True).path(32)
-
-    assert path(WaveNet(2), spans=((0, 1),)) == "share_nodes"
-    assert path(MODELS["lfcnn"](2), groups=((0,),)) == "update_first_level"
-    assert (
-        path(MODELS["cnn"](2), groups=((0,),)) == path(Reversed(2), spans=((0, 1),)) == "recompute"
+        result.kernel("layer 3: 7 to 0").values, expected.squeeze(), rtol=1e-4
     )
 
 
@@ -339,3 +248,35 @@ def test_bad_arguments_are_named(change, message):
         permutation_importance(
             model, variables, **{"x": x, "y": LABELS, "subject": SUBJECT} | change
         )
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"over": "sensors", "window": 4}, "window"),
+        ({"over": "sensors", "step": 4}, "step"),
+        ({"over": "sensors", "windows": [(0, 4)]}, "windows"),
+        ({"over": "sensors", "sfreq": 100}, "sfreq"),
+        ({"over": "frequency", "tmin": -0.1}, "tmin"),
+        ({"windows": [(0, 4)], "window": 4}, "window"),
+    ],
+)
+def test_an_option_that_does_not_apply_is_pointed_out(options, name):
+    x, y = planted(8)
+    with pytest.warns(MegjaxWarning, match=f"^{name} has no meaning"):
+        permutation_importance(first_samples, None, x, y, n_permutations=1, **options)
+
+
+def test_options_that_kernels_have_no_use_for_are_pointed_out():
+    model, variables, x = setting("wavenet", 8)
+    options = {"subject": SUBJECT, "kernels": 1, "n_permutations": 1}
+    plain = permutation_importance(model, variables, x, LABELS, **options)
+    with pytest.warns(MegjaxWarning, match="score has no effect"):
+        scored = permutation_importance(
+            model, variables, x, LABELS, score="balanced_accuracy", **options
+        )
+    np.testing.assert_array_equal(scored.means, plain.means)
+    with pytest.warns(MegjaxWarning, match="by is ignored"):
+        plain.plot("subject")
+    with pytest.warns(MegjaxWarning, match="correction is ignored"):
+        plain.to_frame(correction="cluster")

@@ -1,0 +1,108 @@
+"""The nodes of a network that windows in time change, with each distinct one computed once.
+
+A node is one position of one layer. Its value depends only on the samples of the window that lie
+in its receptive field, so all windows that cover the same such samples share it. In every layer,
+node 0 stands for "unchanged". Arrays of nodes hold changes, as (nodes, trials, features).
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from megjax.interpret.permutation.parts import Span, pad_lists
+from megjax.models.decoder import Features
+from megjax.models.factors import Kernel, Layer, MeanPool, covered_positions, patches
+
+Nodes = Float[Array, "nodes trials features"]
+Geometry = tuple[tuple[int, int, tuple[int, int]], ...]
+
+# This many terms of a sum are written out, which XLA fuses with their gathers.
+_UNROLLED = 8
+
+
+class LayerNodes(NamedTuple):
+    """The distinct nodes of one layer."""
+
+    position: np.ndarray  # (nodes,)
+    children: np.ndarray  # (taps, nodes): the node of the layer below that each tap reads
+
+
+def geometry(layers: Sequence[Layer]) -> Geometry:
+    return tuple((layer.taps, layer.stride, layer.padding) for layer in layers)
+
+
+@lru_cache(maxsize=8)
+def plan(
+    spans: tuple[Span, ...], n_times: int, layers: Geometry
+) -> tuple[list[LayerNodes], np.ndarray]:
+    """Each layer's nodes, and the last layer's as (1 + spans, positions), with no span first."""
+    start, stop = np.array([(0, 0), *spans]).T[:, :, None]
+    first, last = np.arange(n_times), np.arange(n_times)  # The ends of each receptive field.
+    ids = (1 + first) * ((start <= first) & (first < stop))
+    planned = []
+    for taps, stride, padding in layers:
+        covered = covered_positions(len(first), taps, stride, padding)
+        first = np.pad(first, padding, "edge")[covered[:, 0]]
+        last = np.pad(last, padding, "edge")[covered[:, -1]]
+        low, high = np.maximum(start, first), np.minimum(stop, last + 1)
+        keys = (np.arange(len(first)) * (n_times + 1) + low) * (n_times + 1) + high
+        _, examples, inverse = np.unique(
+            keys * (low < high), return_index=True, return_inverse=True
+        )
+        span, position = np.divmod(examples, len(first))
+        children = np.pad(ids, [(0, 0), padding])[span, covered[position].T]
+        planned.append(LayerNodes(position, children.astype(np.int32)))
+        ids = inverse.reshape(keys.shape)
+    return planned, ids.astype(np.int32)
+
+
+def from_samples(layer: Layer, signal: Features, kernel: Kernel, nodes: LayerNodes) -> Nodes:
+    """The change in the first layer, before its activation.
+
+    A window covers a run of neighbouring taps, so a node is the difference of two running sums.
+    """
+    axes = "btio" if kernel.ndim == 4 else "tio"
+    products = jnp.einsum(f"bpti,{axes}->tpbo", patches(layer, signal), kernel)
+    zeros = jnp.zeros(products.shape[1:], jnp.float32)
+    _, sums = jax.lax.scan(lambda total, one: (total + one,) * 2, zeros, products)
+    is_changed = nodes.children > 0
+    start, count = is_changed.argmax(axis=0), is_changed.sum(axis=0)
+
+    def sum_below(tap: np.ndarray) -> Nodes:
+        return jnp.where(tap[:, None, None] > 0, sums[np.maximum(tap - 1, 0), nodes.position], 0)
+
+    return (sum_below(start + count) - sum_below(start)).astype(kernel.dtype)
+
+
+def from_nodes(layer: Layer, below: Nodes, nodes: LayerNodes) -> Nodes:
+    """The change in a later layer, before its activation."""
+    if isinstance(layer, MeanPool):
+        return _sum_rows(below, nodes.children) / layer.taps
+    # Each tap multiplies each distinct node that it reads once.
+    read, which = zip(*(np.unique(tap, return_inverse=True) for tap in nodes.children), strict=True)
+    table = pad_lists(read)[0]
+    products = jnp.einsum("tnbi,tio->tnbo", below[table], layer.kernel)
+    rows = (np.array(which) + table.shape[1] * np.arange(layer.taps)[:, None]) * (
+        nodes.children > 0
+    )
+    return _sum_rows(products.reshape(-1, *products.shape[2:]), rows)
+
+
+def _sum_rows(values: Nodes, rows: np.ndarray) -> Nodes:
+    """For each column of `rows`, the sum of the values that it names. Row 0 is zero."""
+    needed = np.sort(rows, axis=0)[-max(1, np.count_nonzero(rows, axis=0).max()) :]
+    zeros = jnp.zeros((rows.shape[1], *values.shape[1:]), jnp.float32)
+
+    def add(total: Nodes, row: Any) -> tuple[Nodes, None]:
+        return total + values.at[row].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        ), None
+
+    return jax.lax.scan(add, zeros, needed.astype(np.int32), unroll=_UNROLLED)[0].astype(
+        values.dtype
+    )

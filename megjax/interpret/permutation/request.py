@@ -1,0 +1,56 @@
+"""What an importance map is asked for: its settings, and the trials to measure it on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import mne
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from megjax.inputs.scaling import Scaler
+from megjax.settings import Settings
+from megjax.training.objectives import Classification
+
+
+class ImportanceSettings(Settings):
+    """The options that `megjax.importance` and `permutation_importance` share and explain."""
+
+    score: Literal["log_loss", "accuracy", "balanced_accuracy"] = "log_loss"
+    shuffle: Literal["trials", "within"] = "trials"
+    inverse: bool = False
+    n_permutations: PositiveInt = 10
+    seed: Annotated[int, Field(ge=0)] = 0
+    precision: Literal["float32", "bfloat16"] = "float32"
+    memory: PositiveFloat = 2.0
+    fast: bool = True
+
+
+@dataclass(frozen=True)
+class LabelledTrials:
+    """The trials that a map is measured on. Each array has one entry for each trial."""
+
+    read: Callable[[np.ndarray], np.ndarray]  # From positions to trials, before scaling.
+    shape: tuple[int, int]
+    info: mne.Info
+    objective: Classification
+    target: np.ndarray
+    subjects: list[str]
+    group: np.ndarray  # The index into `subjects`, whether or not the model knows the subject.
+    subject: np.ndarray  # The index that the model is given.
+    scaler_row: np.ndarray
+    scaler: Scaler | None = None
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    @property
+    def scaled_shape(self) -> tuple[int, int]:
+        """The channels and times that are shuffled."""
+        return self.shape if self.scaler is None else (self.shape[0], self.scaler.shape[1])
+
+    def counts(self) -> Any:
+        """The number of trials, as (subjects, classes)."""
+        counts = np.zeros((len(self.subjects), len(self.objective.classes)))
+        np.add.at(counts, (self.group, self.target), 1)
+        return counts
