@@ -10,7 +10,8 @@ from pydantic import Field
 
 from megjax.inputs.features import relative_band_power
 from megjax.models.decoder import Decoder, Logits, Trials
-from megjax.models.layers import Conv, Dense, Rate, Size, batch_norm, dropout, flatten, max_pool
+from megjax.models.layers import Conv, Dense, Rate, Size, batch_norm, dropout, flatten
+from megjax.models.pooling import max_pool
 
 # Each pair of convolutions: its filters, kernel and pooling, and whether it drops channels.
 _PAIRS = (

@@ -5,7 +5,8 @@ from jaxtyping import Array
 
 from megjax.models.attention import mean_attention, split_heads
 from megjax.models.decoder import Decoder, Features, Logits, Trials
-from megjax.models.layers import Conv, Dense, Rate, Size, dropout, max_pool
+from megjax.models.layers import Conv, Dense, Rate, Size, dropout
+from megjax.models.pooling import max_pool
 
 
 class CNN(Decoder):

@@ -1,36 +1,84 @@
-"""Convolutions over (rows, times, features) or (rows, height, width, features)."""
+"""Convolutions over (rows, times, features) or (rows, height, width, features).
+
+A GPU or TPU gets XLA's own convolution and gradient. A CPU gets the forms written here, which give
+the same values and are several times faster there.
+"""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-_NARROW = 32
-_FEW_TAPS = 8
+Padding = tuple[int, int]
+
+# Up to these sizes, a product for all taps at once is faster on a CPU than a convolution.
+_FEW_FEATURES, _FEW_TAPS = 32, 3
+# Up to this many taps, a depthwise convolution is fastest on a CPU as a sum of shifted copies.
+_FEW_SHIFTS = 8
 
 
+@partial(jax.jit, static_argnames=("stride", "padding", "dilation"), inline=True)
 def convolve(
-    x: Array, kernel: Array, stride: int = 1, padding: tuple[int, int] = (0, 0), dilation: int = 1
+    x: Array, kernel: Array, stride: int = 1, padding: Padding = (0, 0), dilation: int = 1
 ) -> Array:
-    """The kernel is (..., inputs, outputs). The settings hold for each of its other axes."""
-    if kernel.size == kernel.shape[-2] * kernel.shape[-1] and (stride, padding) == (1, (0, 0)):
-        flat = x.reshape(-1, x.shape[-1]) @ kernel.reshape(x.shape[-1], -1)
-        return flat.reshape(*x.shape[:-1], -1)
-    return _convolve(x, kernel, stride, padding, dilation)
+    """Convolve with a kernel of (taps, inputs, outputs) or (height, width, inputs, outputs).
 
-
-def convolve_each(x: Array, kernel: Array, padding: tuple[int, int]) -> Array:
-    """A depthwise convolution over time, with a kernel of (taps, 1, features).
-
-    A grouped convolution is several times slower on a CPU than a full one with a diagonal kernel.
-    With few taps, a sum of shifted copies is faster still.
+    The stride, padding and dilation hold for each axis that the kernel slides along.
     """
-    if len(kernel) <= _FEW_TAPS:
-        return _sum_shifted(jnp.pad(x, [(0, 0), padding, (0, 0)]), kernel)
-    return convolve(x, kernel * jnp.eye(x.shape[-1], dtype=x.dtype)[None], padding=padding)
+    # The gradient would then need negative padding at the start, which XLA gets wrong on a CPU.
+    assert max(padding) <= dilation * (min(kernel.shape[:-2]) - 1), "Padding exceeds the kernel."
+    if kernel.size == kernel.shape[-2] * kernel.shape[-1] and stride == 1:
+        return _product(x, kernel.reshape(x.shape[-1], -1))
+
+    def plain(x: Array, kernel: Array) -> Array:
+        return _channels_last(x, kernel, stride, [padding] * (x.ndim - 2), dilation=dilation)
+
+    def on_cpu(x: Array, kernel: Array) -> Array:
+        is_narrow = 1 < x.shape[-1] <= _FEW_FEATURES and kernel.shape[-1] <= _FEW_FEATURES
+        if (x.ndim, stride) == (3, 1) and len(kernel) <= _FEW_TAPS and is_narrow:
+            return _by_products(x, kernel, padding, dilation)
+        return _by_convolutions(x, kernel, stride, padding, dilation)
+
+    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=plain)
+
+
+def convolve_each(x: Array, kernel: Array, padding: Padding) -> Array:
+    """Convolve each feature over time with its own filter, from a kernel of (taps, 1, features)."""
+
+    def grouped(x: Array, kernel: Array) -> Array:
+        return _channels_last(x, kernel, 1, [padding], groups=x.shape[2])
+
+    def on_cpu(x: Array, kernel: Array) -> Array:
+        # A grouped convolution is several times slower there than either of these.
+        if len(kernel) <= _FEW_SHIFTS:
+            return _sum_shifted(jnp.pad(x, [(0, 0), padding, (0, 0)]), kernel)
+        diagonal = kernel * jnp.eye(x.shape[2], dtype=x.dtype)[None]
+        return _by_convolutions(x, diagonal, 1, padding, 1)
+
+    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=grouped)
+
+
+def _product(x: Array, matrix: Array) -> Array:
+    return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
+
+
+def _channels_last(
+    x: Array,
+    kernel: Array,
+    stride: int,
+    padding: Sequence[Padding],
+    spread: int = 1,
+    dilation: int = 1,
+    groups: int = 1,
+) -> Array:
+    """XLA's convolution. `spread` puts zeros between the input's steps."""
+    n = x.ndim - 2
+    layout = ("NWC", "WIO", "NWC") if n == 1 else ("NHWC", "HWIO", "NHWC")
+    return jax.lax.conv_general_dilated(
+        x, kernel, (stride,) * n, padding, (spread,) * n, (dilation,) * n, layout, groups
+    )
 
 
 @jax.custom_vjp
@@ -54,70 +102,95 @@ def _sum_shifted_backward(saved: tuple[Array, Array], gradient: Array) -> tuple[
 _sum_shifted.defvjp(lambda *inputs: (_sum_shifted(*inputs), inputs), _sum_shifted_backward)
 
 
-def _channels_last(
-    x: Array,
-    kernel: Array,
-    stride: int,
-    padding: Sequence[tuple[int, int]],
-    spread: int,
-    dilation: int,
-) -> Array:
-    n = x.ndim - 2
-    layout = ("NWC", "WIO", "NWC") if n == 1 else ("NHWC", "HWIO", "NHWC")
-    return jax.lax.conv_general_dilated(
-        x, kernel, (stride,) * n, padding, (spread,) * n, (dilation,) * n, layout
+@partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def _by_products(x: Array, kernel: Array, padding: Padding, dilation: int) -> Array:
+    """The convolution as one matrix product, with each step's taps side by side."""
+    return _product(
+        _taps_joined(x, len(kernel), padding, dilation), kernel.reshape(-1, kernel.shape[2])
     )
 
 
+def _by_products_backward(
+    padding: Padding, dilation: int, saved: tuple[Array, Array], gradient: Array
+) -> tuple[Array, Array]:
+    """The gradient's taps, side by side, serve the products for both the input and the kernel."""
+    x, kernel = saved
+    taps, n_inputs, n_outputs = kernel.shape
+    reach = dilation * (taps - 1)
+    joined = _taps_joined(gradient, taps, (reach - padding[0], reach - padding[1]), dilation)
+    to_kernel = x.reshape(-1, n_inputs).T @ joined.reshape(-1, taps * n_outputs)
+    to_x = _product(joined, _flipped(kernel).reshape(-1, n_inputs))
+    return to_x, to_kernel.reshape(n_inputs, taps, n_outputs).swapaxes(0, 1)[::-1]
+
+
+def _taps_joined(x: Array, taps: int, padding: Padding, dilation: int) -> Array:
+    padded = jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0), (*padding, 0), (0, 0, 0)])
+    padded, length = jax.lax.optimization_barrier(padded), padded.shape[1] - dilation * (taps - 1)
+    shifted = [padded[:, i * dilation :][:, :length] for i in range(taps)]
+    return jax.lax.optimization_barrier(jnp.concatenate(shifted, axis=2))
+
+
+_by_products.defvjp(lambda *given: (_by_products(*given), given[:2]), _by_products_backward)
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3, 4))
-def _convolve(
-    x: Array, kernel: Array, stride: int, padding: tuple[int, int], dilation: int
+def _by_convolutions(
+    x: Array, kernel: Array, stride: int, padding: Padding, dilation: int
 ) -> Array:
-    return _channels_last(x, kernel, stride, [padding] * (x.ndim - 2), 1, dilation)
+    return _channels_last(x, kernel, stride, [padding] * (x.ndim - 2), dilation=dilation)
 
 
-def _forward(x: Array, kernel: Array, *settings: Any) -> tuple[Array, tuple[Array, Array]]:
-    return _convolve(x, kernel, *settings), (x, kernel)
-
-
-def _backward(
-    stride: int,
-    padding: tuple[int, int],
-    dilation: int,
-    saved: tuple[Array, Array],
-    gradient: Array,
+def _by_convolutions_backward(
+    stride: int, padding: Padding, dilation: int, saved: tuple[Array, Array], gradient: Array
 ) -> tuple[Array, Array]:
     """Both gradients as convolutions with channels last.
 
     Autodiff's have other layouts. XLA rearranges those for its fast CPU kernel only outside
-    loops, so with gradient accumulation they would run twenty times slower.
+    loops, so in a compiled loop of steps they would run twenty times slower.
     """
     x, kernel = saved
     axes, before = range(1, x.ndim - 1), padding[0]
     reach = [dilation * (kernel.shape[axis - 1] - 1) for axis in axes]
     unused = [x.shape[axis] - 1 - stride * (gradient.shape[axis] - 1) for axis in axes]
 
-    flipped = jnp.flip(kernel, range(len(axes))).swapaxes(-1, -2)
-    widths = [(span - before, rest + before) for span, rest in zip(reach, unused, strict=True)]
-    to_x = _channels_last(gradient, flipped, 1, widths, stride, dilation)
+    if stride > 1 and dilation == 1:
+        to_x = _strided_input_gradient(gradient, kernel, stride, before, x.shape)
+    else:
+        widths = [(span - before, rest + before) for span, rest in zip(reach, unused, strict=True)]
+        to_x = _channels_last(gradient, _flipped(kernel), 1, widths, stride, dilation)
 
-    if (x.ndim, stride) == (3, 1) and len(kernel) <= 3 and x.shape[2] <= _NARROW:
-        # With few features and taps, a product a tap spares transposing both arrays.
-        shifts = [tap * dilation - before for tap in range(len(kernel))]
-        moved = [
-            _shift(gradient, shift, x.shape[1]).reshape(-1, gradient.shape[2]) for shift in shifts
-        ]
-        return to_x, jnp.stack([x.reshape(-1, x.shape[2]).T @ one for one in moved])
     widths = [(before, span - rest - before) for span, rest in zip(reach, unused, strict=True)]
     to_kernel = _channels_last(
-        x.swapaxes(0, -1), jnp.moveaxis(gradient, 0, -2), dilation, widths, 1, stride
+        x.swapaxes(0, -1), jnp.moveaxis(gradient, 0, -2), dilation, widths, dilation=stride
     )
     return to_x, jnp.moveaxis(to_kernel, 0, -2)
 
 
-def _shift(x: Array, by: int, length: int) -> Array:
-    widths = [(0, 0, 0), (by, length - x.shape[1] - by, 0), (0, 0, 0)]
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), widths)
+def _flipped(kernel: Array) -> Array:
+    return jnp.flip(kernel, range(kernel.ndim - 2)).swapaxes(-1, -2)
 
 
-_convolve.defvjp(_forward, _backward)
+def _strided_input_gradient(
+    gradient: Array, kernel: Array, stride: int, before: int, shape: tuple[int, ...]
+) -> Array:
+    """The gradient of a strided convolution's input, with no products of inserted zeros.
+
+    Along each axis, `stride` neighbouring inputs are taken as features of one step. That makes the
+    stride 1, and the steps are taken apart again at the end.
+    """
+    n = kernel.ndim - 2
+    padded = jnp.pad(kernel, [(0, -taps % stride) for taps in kernel.shape[:n]] + [(0, 0)] * 2)
+    taps = [size // stride for size in padded.shape[:n]]
+    split = padded.reshape(*(size for count in taps for size in (count, stride)), *kernel.shape[n:])
+    merged = jnp.moveaxis(split, range(0, 2 * n, 2), range(n)).reshape(*taps, -1, kernel.shape[-1])
+    steps = _channels_last(gradient, _flipped(merged), 1, [(count - 1,) * 2 for count in taps])
+    apart = steps.reshape(*steps.shape[:-1], *(stride,) * n, shape[-1])
+    apart = jnp.moveaxis(apart, range(n + 1, 2 * n + 1), range(2, 2 * n + 1, 2))
+    whole = apart.reshape(shape[0], *(stride * size for size in steps.shape[1:-1]), shape[-1])
+    ends = [(-before, shape[i] + before - whole.shape[i], 0) for i in range(1, n + 1)]
+    return jax.lax.pad(whole, jnp.zeros((), whole.dtype), [(0, 0, 0), *ends, (0, 0, 0)])
+
+
+_by_convolutions.defvjp(
+    lambda *given: (_by_convolutions(*given), given[:2]), _by_convolutions_backward
+)

@@ -1,12 +1,13 @@
 """EEGNet (Lawhern et al., 2018)."""
 
+from functools import partial
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from megjax.models.convolution import convolve_each
 from megjax.models.decoder import Decoder, Features, Logits, Trials, Variables
@@ -29,13 +30,17 @@ from megjax.models.layers import (
     batch_norm,
     dropout,
     flatten,
-    mean_pool,
     mix_sensors,
 )
+from megjax.models.pooling import mean_pool
 
 _POOLS = 4, 8
 _SEPARABLE_TAPS = 16
 _MAX_NORMS = {"spatial": 1.0, "output": 0.25}
+# Lagged products are taken for this many samples at a time, so that long trials cost in proportion.
+_BLOCK = 256
+
+_exact = partial(jnp.matmul, precision="highest")
 
 
 def _same(taps: int) -> tuple[int, int]:
@@ -70,17 +75,33 @@ class FilteredBatchNorm(nn.BatchNorm):
 
 
 def _filtered_moments(x: Trials, filters: Array, mask: Array | None) -> tuple[Array, Array]:
+    """The mean and variance of each filter's output, over channels, times and unmasked trials."""
     taps, n_times = len(filters), x.shape[2]
     mask = jnp.ones((len(x), 1, 1), bool) if mask is None else mask
     rows = jnp.where(mask, x, 0).reshape(-1, n_times).astype(jnp.float32)
     count = mask.sum() * x.shape[1] * n_times
-    sums = jnp.pad(rows.sum(axis=0), _same(taps))
-    products = jnp.pad(jnp.matmul(rows.T, rows, precision="highest"), _same(taps))
-    lagged = np.arange(taps)[:, None] + np.arange(n_times)
-    mean = sums[lagged].sum(axis=1) @ filters / count
-    covariance = products[lagged[:, None], lagged[None]].sum(axis=2) / count
-    power = jnp.einsum("kf,kl,lf->f", filters, covariance, filters, precision="highest")
+    # A tap reads a sample if the output that it adds to lies inside the trial.
+    outputs = jnp.arange(n_times)[None] + _same(taps)[0] - jnp.arange(taps)[:, None]
+    reads = ((outputs >= 0) & (outputs < n_times)) / count
+    mean = _exact(_exact(reads, rows.sum(axis=0)), filters)
+    # The power sums over each tap and the one a lag later. Lags above 0 count in both orders.
+    lags = np.arange(taps)
+    later = jnp.pad(filters, [(0, taps), (0, 0)])[lags[:, None] + lags[None]]
+    moments = _exact(reads, _lagged_products(rows, taps)) * np.where(lags, 2, 1)[None]
+    power = (moments[:, :, None] * filters[:, None] * later).sum(axis=(0, 1))
     return mean, jnp.maximum(power - mean**2, 0)
+
+
+def _lagged_products(rows: Array, n_lags: int) -> Float[Array, "times lags"]:
+    """The sum over rows of each sample times the one a lag later, which is 0 past the end."""
+    bands = []
+    for start in range(0, rows.shape[1], _BLOCK):
+        block, reached = rows[:, start : start + _BLOCK], rows[:, start : start + _BLOCK + n_lags]
+        products = jnp.pad(_exact(block.T, reached), [(0, 0), (0, n_lags)])
+        # Rows that are read one place longer than they are turn diagonals into columns.
+        height, width = products.shape
+        bands.append(jnp.pad(products.ravel(), (0, height)).reshape(height, width + 1)[:, :n_lags])
+    return jnp.concatenate(bands)
 
 
 class EEGNet(Decoder):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from megjax.models.convolution import convolve
 from megjax.models.decoder import Features, Logits, Subjects, Variables
-from megjax.models.layers import mean_pool, sliding_mean
+from megjax.models.pooling import mean_pool, sliding_mean
 
 Kernel = Float[Array, "*trials taps inputs outputs"]
 Bias = Float[Array, "*trials outputs"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial
 from typing import Annotated
 
 import flax.linen as nn
@@ -20,8 +20,6 @@ Size = Annotated[int, Field(ge=1)]
 Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]
 Frequency = Annotated[float, Field(gt=0)]
 Rate = Annotated[float, Field(ge=0, lt=1)]
-
-_SLICE_BYTES = 6 * 2**20
 
 
 class Weights(nn.Module):
@@ -96,71 +94,25 @@ def batch_norm(train: bool, name: str, epsilon: float = 1e-5) -> nn.BatchNorm:
 
 
 def narrow_product(x: Array, kernel: Array) -> Array:
-    """``x @ kernel`` for few outputs. XLA's CPU gradient is faster with the outputs as rows."""
-    return jnp.einsum("bi,oi->bo", x, jax.lax.optimization_barrier(kernel.T))
+    """``x @ kernel``, for a kernel with few outputs."""
+
+    def on_cpu(x: Array, kernel: Array) -> Array:
+        # The gradient is faster there with the outputs as rows.
+        return jnp.einsum("bi,oi->bo", x, jax.lax.optimization_barrier(kernel.T))
+
+    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=jnp.matmul)
 
 
 def mix_sensors(x: Array, kernel: Array) -> Array:
-    """From (trials, channels, times) to (trials, times, components)."""
-    # The barrier makes the product and its gradient share one transposed copy.
-    samples = jax.lax.optimization_barrier(x.swapaxes(1, 2).reshape(-1, x.shape[1]))
-    return (samples @ kernel).reshape(len(x), x.shape[2], -1)
+    """Apply spatial filters: from (trials, channels, times) to (trials, times, components)."""
 
+    def on_cpu(x: Array, kernel: Array) -> Array:
+        # The barrier makes the product and its gradient share one transposed copy.
+        samples = jax.lax.optimization_barrier(x.swapaxes(1, 2).reshape(-1, x.shape[1]))
+        return (samples @ kernel).reshape(len(x), x.shape[2], -1)
 
-@jax.custom_jvp
-def _larger(a: Array, b: Array) -> Array:
-    """`jnp.maximum`, with a gradient that compares the two inputs.
-
-    JAX's own looks for the input that equals the output. XLA may compute an input twice, rounded
-    differently, and then none is equal and the gradient is lost or NaN.
-    """
-    return jnp.maximum(a, b)
-
-
-@_larger.defjvp
-def _larger_jvp(inputs: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _larger(*inputs), jnp.where(inputs[0] >= inputs[1], *tangents)
-
-
-def max_pool(x: Array, *sizes: int) -> Array:
-    """Pool the axes after the first without overlap, as a reshape and not a window."""
-    for axis, size in enumerate(sizes, 1):
-        x = reduce(_larger, jnp.unstack(_runs(x, axis, size), axis=axis + 1))
-    return x
-
-
-def mean_pool(x: Array, size: int) -> Array:
-    """Average each run of `size` steps of (trials, times, features), without overlap."""
-    return _runs(x, 1, size).mean(2)
-
-
-def sliding_mean(x: Array, size: int, stride: int) -> Array:
-    """Average (trials, times, features) in overlapping windows, as a product with a band matrix."""
-    starts = stride * jnp.arange((x.shape[1] - size) // stride + 1)
-    offsets = jnp.arange(x.shape[1])[None] - starts[:, None]
-    inside = ((offsets >= 0) & (offsets < size)).astype(x.dtype)
-    return jnp.einsum("wt,btf->bwf", inside, x) / size
-
-
-def _runs(x: Array, axis: int, size: int) -> Array:
-    """Split an axis into (runs, `size`), dropping what is left over."""
-    count = x.shape[axis] // size
-    whole = jax.lax.slice_in_dim(x, 0, count * size, axis=axis)
-    return whole.reshape(*x.shape[:axis], count, size, *x.shape[axis + 1 :])
-
-
-def sliding_max(x: Array, size: int, stride: int, padding: int = 0, ceil: bool = False) -> Array:
-    """Max-pool an image with overlap. Shifted slices have a far cheaper gradient than a window."""
-    for axis in (1, 2):
-        room = x.shape[axis] + 2 * padding - size
-        count = max(0, -(-room // stride) if ceil else room // stride) + 1
-        widths = [(0, 0)] * x.ndim
-        widths[axis] = padding, max(0, (count - 1) * stride + size - x.shape[axis] - padding)
-        padded = jnp.pad(x, widths, constant_values=-jnp.inf)
-        stop = (count - 1) * stride + 1
-        shifted = [jax.lax.slice_in_dim(padded, i, i + stop, stride, axis) for i in range(size)]
-        x = reduce(_larger, shifted)
-    return x
+    plain = partial(jnp.einsum, "bct,ck->btk")
+    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=plain)
 
 
 def flatten(x: Array) -> Array:
@@ -183,25 +135,23 @@ def dropout(
     return x * jnp.where(kept, 1 / (1 - rate), 0).astype(x.dtype)
 
 
-def in_slices(function: Callable[..., Array], *arrays: Array) -> Array:
-    """Apply a function that treats each trial alone. On a CPU, apply it to a few at a time.
+def in_slices(function: Callable[..., Array], *arrays: Array, n_bytes: int = 6 * 2**20) -> Array:
+    """Apply a function that treats each row alone. On one CPU, apply it to a few at a time.
 
-    A slice stays in the cache and reuses one small scratch buffer. A whole batch needs a large one,
-    which the system must map anew at every call.
+    A slice holds about `n_bytes` of the first array, so it stays in the cache and reuses one small
+    scratch buffer. A whole batch needs a large one, which the system must map anew at every call.
     """
-    n_trials = len(arrays[0])
-    n_slices = min(n_trials, math.ceil(4 * arrays[0].size / _SLICE_BYTES))
-    if n_slices <= 1:
+    n_rows = len(arrays[0])
+    n_slices = min(n_rows, math.ceil(4 * arrays[0].size / n_bytes))
+    # With several devices the rows may be shared out, and a slice would have to be fetched.
+    if n_slices <= 1 or jax.device_count() > 1:
         return function(*arrays)
 
     def sliced(*arrays: Array) -> Array:
-        # Strided slices keep a sharded first axis sharded.
-        padding = [(0, -n_trials % n_slices)]
-        strided = [
-            jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)).reshape(-1, n_slices, *x.shape[1:])
-            for x in arrays
-        ]
-        parts = jax.lax.map(lambda i: function(*(x[:, i] for x in strided)), jnp.arange(n_slices))
-        return parts.swapaxes(0, 1).reshape(-1, *parts.shape[2:])[:n_trials]
+        padded = (jnp.pad(x, [(0, -n_rows % n_slices)] + [(0, 0)] * (x.ndim - 1)) for x in arrays)
+        slices = [x.reshape(n_slices, -1, *x.shape[1:]) for x in padded]
+        # For a gradient, computing a slice again costs less than keeping its inner values.
+        parts = jax.lax.map(jax.checkpoint(lambda one: function(*one), prevent_cse=False), slices)
+        return parts.reshape(-1, *parts.shape[2:])[:n_rows]
 
     return jax.lax.platform_dependent(*arrays, cpu=sliced, default=function)

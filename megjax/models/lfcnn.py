@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from megjax.models.convolution import convolve, convolve_each
 from megjax.models.decoder import Features, Logits, Variables
 from megjax.models.factors import Convolution, Factors, dense_kernel, ending_in, with_max_pool
-from megjax.models.layers import Rate, Size, Weights, dropout, max_pool, narrow_product
+from megjax.models.layers import Rate, Size, Weights, dropout, narrow_product
+from megjax.models.pooling import max_pool
 from megjax.models.spatial import SpatialDecoder
 
 

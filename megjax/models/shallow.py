@@ -26,9 +26,9 @@ from megjax.models.layers import (
     Weights,
     batch_norm,
     dropout,
-    max_pool,
     narrow_product,
 )
+from megjax.models.pooling import max_pool
 
 # The published lengths of 25, 75 and 15 samples are these at 250 Hz.
 _KERNEL_SECONDS, _POOL_SECONDS, _STRIDE_SECONDS = 0.1, 0.3, 0.06

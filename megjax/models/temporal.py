@@ -8,9 +8,23 @@ from typing import ClassVar
 import flax.linen as nn
 from jaxtyping import Array
 
+from megjax.models.convolution import convolve
 from megjax.models.decoder import Decoder, Features, Logits, Trials
-from megjax.models.layers import Conv, Dense, Rate, Size, batch_norm, dropout, flatten
+from megjax.models.layers import (
+    Conv,
+    Dense,
+    Rate,
+    Size,
+    Weights,
+    batch_norm,
+    dropout,
+    flatten,
+    in_slices,
+)
 from megjax.models.spatial import SpatialDecoder
+
+# A slice of this size, with its three taps side by side, fits a core's own cache.
+_SLICE_BYTES = 2**17
 
 
 class Residual(nn.Module):
@@ -18,11 +32,16 @@ class Residual(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
-        conv1, conv2 = (
-            Conv(x.shape[-1], (3,), padding=3, dilation=3, name=f"conv{i}") for i in (1, 2)
-        )
+        first, second = (Weights((3, x.shape[2], x.shape[2]), name=f"conv{i}")() for i in (1, 2))
+
+        def conv(weights: dict[str, Array], rows: Array) -> Array:
+            return convolve(rows, weights["kernel"], 1, (3, 3), 3) + weights["bias"][None, None]
+
+        def both(rows: Array) -> Array:
+            return conv(second, nn.relu(conv(first, rows)))
+
         x = batch_norm(train, "bn")(x)
-        return nn.relu(x + conv2(nn.relu(conv1(x))))
+        return nn.relu(x + in_slices(both, x, n_bytes=_SLICE_BYTES))
 
 
 class TimeConv(Decoder):

@@ -6,8 +6,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from megjax.models.convolution import convolve
 from megjax.models.decoder import Decoder, Logits, Trials
-from megjax.models.layers import Conv, Dense, Rate, batch_norm, dropout, sliding_max
+from megjax.models.layers import Conv, Dense, Rate, Weights, batch_norm, dropout
+from megjax.models.pooling import sliding_max
 from megjax.models.randomness import normal
 
 _ResConv = partial(Conv, use_bias=False, kernel_init=normal(None))
@@ -26,6 +28,26 @@ INCEPTIONS = {
     "5b": (384, 192, 384, 48, 128, 128),
 }
 _POOL_BEFORE = {"3a": 3, "4a": 3, "5a": 2}
+
+
+class Stem(nn.Module):
+    """The 7 x 7 convolution of stride 2, with the 1 x 1 convolution before it folded in.
+
+    Each plane is the trial times a weight plus a bias. So one plane is convolved in place of
+    three, and the biases give an image that all trials share.
+    """
+
+    kernel_init: nn.initializers.Initializer
+
+    @nn.compact
+    def __call__(self, x: Trials, planes: dict[str, Array]) -> Array:
+        kernel = self.param("kernel", self.kernel_init, (7, 7, 3, 64))
+
+        def through(image: Array, weights: Array) -> Array:
+            folded = jnp.einsum("hwpo,p->hwo", kernel, weights.ravel())
+            return convolve(image[..., None], folded[:, :, None], 2, (3, 3))
+
+        return through(x, planes["kernel"]) + through(jnp.ones_like(x[:1]), planes["bias"])
 
 
 class BasicBlock(nn.Module):
@@ -59,8 +81,7 @@ class ResNet18(Decoder):
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
-        image = Conv(3, (1, 1), name="planes")(x[..., None])
-        image = _ResConv(64, (7, 7), 2, padding=3, name="conv1")(image)
+        image = Stem(normal(None), name="conv1")(x, Weights((1, 1, 1, 3), name="planes")())
         image = nn.relu(sliding_max(batch_norm(train, "bn1")(image), 3, 2, padding=1))
         for stage, filters in enumerate((64, 128, 256, 512), 1):
             image = BasicBlock(filters, min(stage, 2), name=f"layer{stage}_0")(image, train)
@@ -73,12 +94,20 @@ class ConvUnit(nn.Module):
 
     filters: int
     size: int = 1
-    stride: int = 1
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
-        conv = _InceptionConv(self.filters, (self.size,) * 2, self.stride, self.size // 2)
+        conv = _InceptionConv(self.filters, (self.size,) * 2, padding=self.size // 2)
         return nn.relu(batch_norm(train, "bn", epsilon=1e-3)(conv(x)))
+
+
+class StemUnit(nn.Module):
+    """GoogLeNet's first `ConvUnit`, whose convolution is a `Stem`."""
+
+    @nn.compact
+    def __call__(self, x: Trials, planes: dict[str, Array], train: bool) -> Array:
+        image = Stem(normal(0.01), name="conv")(x, planes)
+        return nn.relu(batch_norm(train, "bn", epsilon=1e-3)(image))
 
 
 class Inception(nn.Module):
@@ -117,8 +146,7 @@ class GoogLeNet(Decoder):
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
-        image = Conv(3, (1, 1), name="planes")(x[..., None])
-        image = ConvUnit(64, 7, 2, name="conv1")(image, train)
+        image = StemUnit(name="conv1")(x, Weights((1, 1, 1, 3), name="planes")(), train)
         image = ConvUnit(64, name="conv2")(sliding_max(image, 3, 2, ceil=True), train)
         image = ConvUnit(192, 3, name="conv3")(image, train)
         for name, filters in INCEPTIONS.items():

@@ -1,5 +1,7 @@
 """Each fast form beside a plain one."""
 
+from functools import partial
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -8,12 +10,12 @@ import pytest
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
 
 from helpers import assert_same_trees
 from megjax import MegjaxError, MegjaxWarning
-from megjax.models import MODELS, TimeAutoencoder, WaveNet, layers, randomness
+from megjax.models import MODELS, TimeAutoencoder, WaveNet, eegnet, layers, randomness
 from megjax.models.calling import abstract_init, initialize
-from megjax.models.convolution import convolve
 
 
 def normal(*shape, seed=0):
@@ -102,50 +104,31 @@ def test_published_parameter_counts(model, shape, count):
     assert sum(leaf.size for leaf in jax.tree.leaves(params)) == count
 
 
-def test_slices_change_nothing(monkeypatch):
-    monkeypatch.setattr(layers, "_SLICE_BYTES", 100)
-    x, offsets = normal(11, 3, 2), normal(11, 1)
-    np.testing.assert_allclose(
-        layers.in_slices(lambda a, b: a.sum(axis=2) + b, x, offsets), x.sum(axis=2) + offsets
-    )
+def test_slices_change_no_value_and_no_gradient():
+    def whole(x, offsets, weights):
+        return jnp.sin(x @ weights) + offsets
 
+    def sliced(x, offsets, weights):
+        return layers.in_slices(partial(whole, weights=weights), x, offsets, n_bytes=100)
 
-@settings(max_examples=10)
-@given(
-    st.integers(1, 2),
-    st.integers(1, 4),
-    st.integers(1, 3),
-    st.integers(0, 4),
-    st.integers(0, 4),
-    st.integers(1, 3),
-    st.integers(1, 3),
-)
-def test_convolution_gradients_are_xlas(n_axes, taps, stride, before, after, dilation, n_inputs):
-    x, kernel = (
-        normal(3, *(11, 10)[:n_axes], n_inputs),
-        normal(*(taps,) * n_axes, n_inputs, 4, seed=1),
-    )
-    names = ("NWC", "WIO", "NWC") if n_axes == 1 else ("NHWC", "HWIO", "NHWC")
-
-    def plain(x, kernel):
-        return jax.lax.conv_general_dilated(
-            x,
-            kernel,
-            (stride,) * n_axes,
-            [(before, after)] * n_axes,
-            None,
-            (dilation,) * n_axes,
-            names,
-        )
-
-    def ours(x, kernel):
-        return convolve(x, kernel, stride, (before, after), dilation)
-
+    inputs = normal(11, 3, 2), normal(11, 1), normal(2)
     found, expected = (
-        jax.jit(jax.value_and_grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1)))(x, kernel)
-        for f in (ours, plain)
+        jax.jit(jax.value_and_grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1, 2)))(*inputs)
+        for f in (sliced, whole)
     )
-    assert_same_trees(found, expected, 2e-3)
+    assert "scan" in str(jax.make_jaxpr(sliced)(*inputs))
+    assert_same_trees(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize(("taps", "n_times"), [(1, 5), (8, 40), (64, 32), (9, 300)])
+def test_eegnets_moments_are_those_of_the_filtered_trials(taps, n_times):
+    x, filters = normal(4, 3, n_times).cumsum(axis=2) + 1, normal(taps, 2, seed=1)
+    is_real = np.array([True, False, True, True])
+    padded = np.pad(x[is_real], [(0, 0), (0, 0), ((taps - 1) // 2, taps // 2)])
+    filtered = (sliding_window_view(padded, taps, axis=2) @ np.float64(filters)).reshape(-1, 2)
+    mean, variance = jax.jit(eegnet._filtered_moments)(x, filters, is_real[:, None, None])
+    np.testing.assert_allclose(mean, filtered.mean(axis=0), rtol=1e-4)
+    np.testing.assert_allclose(variance, filtered.var(axis=0), rtol=1e-4)
 
 
 class Dropping(nn.Module):

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from megjax.models import DeepConvNet, ShallowConvNet
 from megjax.models.calling import abstract_init, output_shape
-from megjax.models.layers import sliding_mean
+from megjax.models.pooling import sliding_mean
 from megjax.models.shallow import fold_filters
 
 

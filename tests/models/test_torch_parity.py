@@ -35,6 +35,7 @@ def read_reference(shared, file):
 
 
 def assert_close(found, expected, share=1e-4):
+    expected = np.asarray(expected)
     np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
 
 
