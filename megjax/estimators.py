@@ -18,43 +18,50 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
-from megjax import devices
 from megjax.errors import MegjaxError, warn
 from megjax.ingest.channels import brain_channels, match_channels
 from megjax.ingest.readers.base import from_epochs
 from megjax.ingest.survey import check_rate
-from megjax.runs.plan import make_plan, outline
+from megjax.models.ensemble import members_of
 from megjax.store.layout import Layout
 from megjax.store.views import View
 from megjax.training.config import ConfigLike, load_config
-from megjax.training.loop import Fit, run_fits
+from megjax.training.fitting import fit
 from megjax.training.predictor import Unseen
+from megjax.training.spec import specify
 
 
 class Classifier(ClassifierMixin, BaseEstimator):
     """A decoder that is trained in memory, for scikit-learn's pipelines and model selection.
 
-    It takes arrays of (trials, channels, times) or Epochs, and scales them itself. A fifth of
-    the training trials choose the epoch, unless `overrides` has another ``split.validation``.
-
+    It takes arrays of (trials, channels, times) or Epochs, and scales them itself. 20% of the
+    training trials are a validation set, unless `overrides` has another ``split.validation``.
     Subjects are metadata: the `subject` argument of each method, which is requested when
     scikit-learn's routing is on, or a column "subject" in the Epochs' metadata.
 
     Parameters
     ----------
-    model : str | path | dict | flax.linen.Module
+    model : str | path | dict | flax.linen.Module, default "wavenet"
         A config, as in `megjax.train`, or your own module.
-    overrides : dict | None
-        Values by dotted key, such as ``{"train.epochs": 20}``.
-    sfreq : float | None
-        The sampling rate of arrays, for models that need it.
-    unseen : "error" | "mean"
+    overrides : dict | None, default None
+        Settings by dotted key, such as ``{"train.epochs": 20}``.
+    sfreq : float | None, default None
+        The sampling rate of arrays in hertz, for models that need it.
+    unseen : "error" | "mean" | "adapt", default "error"
         What to do with a subject that `fit` has not seen, as in `Run.predict`.
 
     Attributes
     ----------
     classes_ : ndarray
+        The labels, in the order of the columns of `predict_proba`.
     history_ : DataFrame
+        The scores of each training epoch.
+
+    Examples
+    --------
+    >>> classifier = megjax.Classifier("lda").fit(all_epochs[0])
+    >>> classifier.predict_proba(all_epochs[1]).shape
+    (30, 2)
     """
 
     __metadata_request__fit: ClassVar = {"subject": True}
@@ -76,7 +83,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.unseen = unseen
 
     def fit(self, X: Any, y: Any = None, subject: Any = None) -> Self:
-        """Train from fresh weights. With Epochs, `y` is by default their events' names."""
+        """Train from fresh weights, and return the classifier.
+
+        With Epochs, `y` is by default their events' names. `subject` is one name, or one a trial.
+        """
         epochs = _as_epochs(X)
         if epochs is not None:
             y = from_epochs(epochs).labels if y is None else y
@@ -104,20 +114,22 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if is_tiny:
             warn("There are too few trials to hold any out, so training runs for all its epochs.")
         split = {"train": np.arange(len(x))} if is_tiny else None
-        outlined = outline(View.of(layout, trials, x), config, split, own)
-        if getattr(outlined.model, "sfreq", None) and epochs is None and self.sfreq is None:
+        spec = specify(View.of(layout, trials, x), config, split, own)
+        spec.objective.require_predictions()
+        needs_rate = (
+            getattr(m, "needs_sfreq", hasattr(m, "sfreq")) for m in members_of(spec.model)
+        )
+        if epochs is None and self.sfreq is None and (any(needs_rate) or spec.must_choose):
             raise MegjaxError("This model needs the sampling rate. Give sfreq=, or Epochs.")
-
-        fit = Fit(make_plan(outlined), devices.make_mesh())
-        run_fits([fit])
-        if fit.schedule.diverged:
-            raise fit.divergence()
-        self.predictor_, self.history_ = fit.result(), pd.DataFrame(fit.schedule.history)
-        self.predictor_.require_classifier()
+        if epochs is not None and self.sfreq not in (None, epochs.info["sfreq"]):
+            warn(f"sfreq={self.sfreq} has no effect, since the Epochs have a rate of their own.")
+        self.predictor_ = fit(spec)
+        self.history_ = pd.DataFrame(self.predictor_.log.history)
         self._has_names = epochs is not None
         return self
 
     def predict_proba(self, X: Any, subject: Any = None) -> np.ndarray:
+        """The probability of each class, as (trials, classes)."""
         check_is_fitted(self, "predictor_")
         epochs, layout = _as_epochs(X), self.predictor_.layout
         if epochs is not None and self._has_names:
@@ -133,15 +145,17 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if x.shape[1:] != layout.shape:
             raise MegjaxError(f"Expected trials of {layout.shape}, not {x.shape[1:]}.")
         trials = pd.DataFrame({"subject": _subjects(epochs, subject, len(x), None)})
-        logits = self.predictor_.logits(View.of(layout, trials, x), self.unseen)
+        logits = self.predictor_.outputs(View.of(layout, trials, x), self.unseen)
         order = [self.predictor_.classes.index(str(name)) for name in self.classes_]
         return softmax(logits[:, order].astype(np.float64), axis=1)
 
     def predict(self, X: Any, subject: Any = None) -> np.ndarray:
+        """The most probable label of each trial."""
         best = self.predict_proba(X, subject).argmax(axis=1)
         return self.classes_[best]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, subject: Any = None) -> float:
+        """The share of the trials whose predicted label is `y`."""
         return float(accuracy_score(y, self.predict(X, subject), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:

@@ -70,6 +70,16 @@ def writing(path: Path) -> Iterator[None]:
         raise WriteError(f"Could not write {path}: {error.strerror or error}.") from error
 
 
+def flush(path: Path) -> None:
+    """Force a file, or the files in a folder, onto the disk.
+
+    Without this, a power cut soon after a rename can leave an empty file under the new name.
+    """
+    for file in filter(Path.is_file, [path, *path.rglob("*")]):
+        with file.open("rb+") as opened:
+            os.fsync(opened.fileno())
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which becomes `path` if all goes well."""
@@ -78,6 +88,7 @@ def atomic(path: Path) -> Iterator[Path]:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
+            flush(scratch)
             scratch.replace(path)
     finally:
         remove(scratch)

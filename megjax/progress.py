@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 _screen = threading.Lock()
+_said: set[str] = set()
 
 
 @contextmanager
@@ -38,3 +39,10 @@ def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
             yield advance
     finally:
         _screen.release()
+
+
+def notice(message: str) -> None:
+    """Tell the user something about the work ahead, once, on standard error."""
+    if message not in _said:
+        _said.add(message)
+        print(message, file=sys.stderr, flush=True)

@@ -4,7 +4,7 @@ import copy
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import pydantic
 
@@ -70,20 +70,28 @@ def builtin_configs() -> dict[str, Path]:
     """Model configs go by their bare name, and the others as ``papers/NAME`` and so on."""
     return {
         path.relative_to(CONFIGS).with_suffix("").as_posix().removeprefix("models/"): path
-        for path in sorted(CONFIGS.rglob("*.toml"))
+        for path in sorted(CONFIGS.glob("*/*.toml"))
     }
 
 
-def read_config(config: str | Path | Mapping[str, Any]) -> dict[str, Any]:
+def read_config(
+    config: str | Path | Mapping[str, Any], version: int | None = None
+) -> dict[str, Any]:
     """The tables of a built-in config, a TOML file or a mapping.
 
-    A config whose `extends` names a built-in one starts from that one's tables.
+    A config whose `extends` names a built-in one starts from that one's tables. With `version`,
+    built-in configs are as they were in that format of runs, so that such a run can be resumed.
     """
-    tables = copy.deepcopy(dict(config)) if isinstance(config, Mapping) else _read_file(config)
+    if isinstance(config, Mapping):
+        tables = copy.deepcopy(dict(config))
+    else:
+        earlier = CONFIGS / f"format-{version}.toml"
+        former = _read_file(earlier) if earlier.is_file() else {}
+        tables = former.get(str(config)) or _read_file(config)
     if "extends" not in tables:
         return tables
     check_choice("built-in config to extend", tables["extends"], list(builtin_configs()))
-    return merge(read_config(tables.pop("extends")), tables)
+    return merge(read_config(tables.pop("extends"), version), tables)
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -149,12 +157,27 @@ def _parse_value(text: str) -> Any:
         return text
 
 
-def differences(old: Any, new: Any, key: str = "") -> list[str]:
-    """Describe each leaf in which two nested tables differ."""
+class Difference(NamedTuple):
+    """A setting that has changed. As text it is a clause of an error message."""
+
+    key: str
+    old: Any
+    new: Any
+
+    def __str__(self) -> str:
+        return f"{self.key} was {self.old!r} and is now {self.new!r}"
+
+
+def differences(old: Any, new: Any, key: str = "") -> list[Difference]:
+    """Each leaf, by its dotted key, in which two nested tables differ."""
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         return [
             difference
             for name in {**old, **new}
             for difference in differences(old.get(name), new.get(name), f"{key}.{name}")
         ]
-    return [] if old == new else [f"{key.lstrip('.')} was {old!r} and is now {new!r}"]
+    return [] if old == new else [Difference(key.lstrip("."), old, new)]
+
+
+def clauses(changes: Iterable[object]) -> str:
+    return "; ".join(map(str, changes))

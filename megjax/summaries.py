@@ -1,5 +1,6 @@
 """Stores, runs and scores as text, for the terminal and for notebooks."""
 
+import textwrap
 from collections import Counter
 from html import escape
 from typing import Any
@@ -8,6 +9,7 @@ import pandas as pd
 
 from megjax.errors import listing
 
+_LINE_WIDTH = 100
 _MOST_ROWS = 40
 _MOST_COLUMNS = 16
 
@@ -85,7 +87,12 @@ def _kind_of_file(origin: str) -> str:
 def metrics_text(metrics: dict[str, Any]) -> str:
     blocks = []
     for name, scores in metrics.items():
-        note = ", which also chose the epoch" if name == "validation" else ""
+        # Runs of format 1 do not say so, and their validation set always chose the epoch.
+        is_optimistic = scores.get("optimistic", name == "validation")
+        note = (
+            ", which also helped to choose the model, so these scores are optimistic"
+            * is_optimistic
+        )
         title = f"{name} ({scores['n_trials']} trials{note})"
         if "accuracy" not in scores:
             blocks.append(f"{title}\nMean squared error {scores['loss']:.4f}")
@@ -115,7 +122,18 @@ def run_text(summary: dict[str, Any]) -> str:
         "Subjects": listing(summary["subjects"]),
         "Classes": listing(summary["classes"]),
         "Split": ", ".join(f"{count} {name}" for name, count in summary["split"].items()),
-        "Epochs": f"{summary['epochs']}, with the weights of epoch {summary['best_epoch']}",
+        "Epochs": summary["epochs"]
+        and f"{summary['epochs']}, with the weights of epoch {summary['best_epoch']}",
         "Warnings": " ".join(summary["warnings"]),
     }
-    return f"{_facts(facts)}\n\n{metrics_text(summary['metrics'])}"
+    blocks = [_facts(facts), textwrap.fill(" ".join(summary["methods"].values()), _LINE_WIDTH)]
+    if len(summary["candidates"]) > 1:
+        blocks.append(f"Candidates\n{table_text(candidate_table(summary['candidates']))}")
+    return "\n\n".join([*blocks, metrics_text(summary["metrics"])])
+
+
+def candidate_table(candidates: list[dict[str, Any]]) -> pd.DataFrame:
+    """What was tried, with its validation score, and what was kept."""
+    table = pd.DataFrame(candidates).rename(columns={"accuracy": "validation accuracy"})
+    chosen = [", ".join(f"{k} {v}" for k, v in row["choices"].items()) for row in candidates]
+    return table.assign(choices=chosen)

@@ -13,6 +13,7 @@ from megjax import Classifier, MegjaxError
 QUICK = {"train.epochs": 12, "train.learning_rate": 0.02}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
     results = check_estimator(Classifier("linear", QUICK), on_fail=None)
@@ -26,12 +27,13 @@ def test_a_search_over_a_pipeline_compiles_once(compilations):
     x, y = planted(90, n_channels=7, size=5)
     pipeline = make_pipeline(mne.decoding.Scaler(scalings="mean"), Classifier("linear"))
     grid = {"classifier__overrides": [QUICK | {"train.learning_rate": 1e-9}, QUICK]}
-    with compilations("train_step", 1):
+    with compilations("train_steps", 1):
         search = GridSearchCV(pipeline, grid, cv=3).fit(x, y)
     assert search.best_index_ == 1
     assert search.best_score_ > 0.9
 
 
+@pytest.mark.slow
 def test_subjects_reach_joblibs_workers_as_metadata():
     """The effect has another sign in each subject, so it takes the embedding to decode it."""
     (x, y), subject = planted(240, size=4), np.arange(240) % 2

@@ -14,7 +14,12 @@ Assignments = Annotated[
 RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A folder that `train` wrote.")]
 StoreArgument = Annotated[Path, typer.Argument(metavar="STORE", help="A store of trials.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from where it stopped.")]
-Unseen = Annotated[str, typer.Option(help='"mean" decodes a new subject with the mean embedding.')]
+Unseen = Annotated[
+    str,
+    typer.Option(
+        help='Scale a new subject by its own trials ("adapt"), or as all others ("mean").'
+    ),
+]
 
 
 def example(*lines: str) -> str:

@@ -124,8 +124,9 @@ def info(
     from megjax.summaries import run_text, store_text
 
     if (path / "run.json").exists():
-        # Opening a run checks its weights.
-        show(megjax.load_run(path).describe(), as_json, run_text)
+        from megjax.runs.description import describe_run
+
+        show(describe_run(path.resolve()), as_json, run_text)
         return
     store = megjax.open_store(path)
     if verify:

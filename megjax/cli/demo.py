@@ -37,7 +37,7 @@ def demo(
     _say("Simulating 6 subjects' Neuromag data")
     store = megjax.simulate(folder / "simulated.zarr")
     _say("Training a group WaveNet")
-    run = megjax.train(store, "wavenet", folder / "run", {"train.patience": 10})
+    run = megjax.train(store, "wavenet-aligned", folder / "run")
     found: dict[str, Any] = {}
     for over in ("time", "sensors", "frequency"):
         _say(f"Mapping importance over {over}")

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import joblib
 import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 AXIS = "trials"
+# Past this, the threads mostly wait for Python's lock.
+_MOST_CPU_WORKERS = 8
 
 
 def make_mesh(devices: Sequence[Any] | None = None) -> Mesh:
@@ -59,6 +62,11 @@ def free_bytes(mesh: Mesh) -> int:
     if all("bytes_limit" in entry for entry in stats):
         return int(min(entry["bytes_limit"] - entry["bytes_in_use"] for entry in stats))
     return int(psutil.virtual_memory().available // len(local))
+
+
+def n_cpu_workers() -> int:
+    """How many small programs to run side by side on one CPU device."""
+    return min(_MOST_CPU_WORKERS, joblib.cpu_count())
 
 
 def is_primary() -> bool:

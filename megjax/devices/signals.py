@@ -12,28 +12,22 @@ from jax.sharding import Mesh
 
 from megjax import devices
 
-# Processes must exchange a message to agree, which is too slow for every step.
-_STEPS_BETWEEN_VOTES = 4
-
 
 @contextmanager
-def saving_between_steps(
+def saving_between_calls(
     save: Callable[[], None], seconds: float, mesh: Mesh, stop: threading.Event | None
 ) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each step. It saves on time, and on SIGINT or SIGTERM."""
+    """Yield a function for between compiled calls. It saves on time, and on SIGINT or SIGTERM."""
     received: list[int] = []
-    last_saved, n_steps = time.monotonic(), 0
+    last_saved = time.monotonic()
 
     def note_signal(number: int, _: Any) -> None:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt  # A second Ctrl-C does not wait.
         received.append(number)
 
-    def after_step() -> None:
-        nonlocal last_saved, n_steps
-        n_steps += 1
-        if mesh.is_multi_process and n_steps % _STEPS_BETWEEN_VOTES:
-            return
+    def between_calls() -> None:
+        nonlocal last_saved
         is_late = time.monotonic() - last_saved >= seconds
         is_asked = bool(received or (stop and stop.is_set()))
         is_due, must_stop = devices.in_any_process(mesh, is_late, is_asked)
@@ -47,7 +41,7 @@ def saving_between_steps(
             raise SystemExit(128 + signal.SIGTERM)
 
     with handling(note_signal, signal.SIGINT, signal.SIGTERM):
-        yield after_step
+        yield between_calls
 
 
 @contextmanager

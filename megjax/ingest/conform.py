@@ -18,7 +18,7 @@ from megjax.ingest.readers import strict_reading
 from megjax.ingest.readers.base import Epoched, naming
 from megjax.ingest.sources import Source, find_sources
 from megjax.ingest.survey import check_against
-from megjax.settings import differences
+from megjax.settings import clauses, differences
 from megjax.store.classes import Label
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, TrialSource, is_store, open_store
@@ -46,7 +46,7 @@ def align_store(store: Store, layout: Layout) -> TrialSource:
             for one in (layout, store.layout)
         )
         if changes := differences(old, new):
-            raise MegjaxError(f"It was not prepared as the run's store was: {'; '.join(changes)}.")
+            raise MegjaxError(f"It was not prepared as the run's store was: {clauses(changes)}.")
     order = [store.info["ch_names"].index(name) for name in names]
     if order == list(range(store.info["nchan"])):
         return store

@@ -22,7 +22,7 @@ from megjax.ingest.sources import Source, find_sources
 from megjax.ingest.survey import survey
 from megjax.ingest.workers import map_recordings
 from megjax.progress import progress_bar
-from megjax.settings import differences, read_config
+from megjax.settings import clauses, differences, read_config
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, open_store
 from megjax.store.summary import Entry, summarize
@@ -129,9 +129,9 @@ def _resolve(
     free = (*RECORDING_CHOICE, "table")
     inherited = {key: value for key, value in stored.items() if key == "pattern" or key not in free}
     settings = PrepareSettings.parse(inherited | tables["prepare"] | given)
-    changes = [c for c in differences(stored, settings.given()) if c.split()[0] not in free]
+    changes = [c for c in differences(stored, settings.given()) if c.key not in free]
     if layout and changes:
-        raise MegjaxError(f"Cannot add to a store with other settings: {'; '.join(changes)}.")
+        raise MegjaxError(f"Cannot add to a store with other settings: {clauses(changes)}.")
     return settings
 
 

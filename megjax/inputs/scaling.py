@@ -1,6 +1,6 @@
-"""Scalers: fitted on training trials in a streaming pass, and applied on the device."""
+"""Scalers, which bring trials from physical units to a model's input on the device."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import jax
@@ -8,30 +8,88 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from megjax.errors import MegjaxError
 from megjax.settings import Settings
 from megjax.store.layout import Layout
-from megjax.store.reader import TrialSource, read_in_chunks
 
-# Variation below this share of a channel's offset is float32 rounding, and variance below this
-# share of the first component's is what Maxwell filtering or ICA left of a removed direction.
-_FLAT = 1e-7
-_NULL_VARIANCE = 1e-9
+POOLED = -1
+"""The row of a scaler that was fitted on all training trials together."""
+
+_BY_ROW = ("offset", "gain", "limit", "center", "projection")
 
 
 class ScaleSettings(Settings):
-    """The `scale` table."""
+    """The `scale` table of a config. Its statistics never use the labels.
 
-    method: Literal["standard", "minmax", "baseline"] = "standard"
+    The steps are applied in the order in which they are listed here.
+
+    Attributes
+    ----------
+    method : "standard" | "robust" | "minmax" | "baseline", default "standard"
+        Scale each channel by its mean and standard deviation, by its median and median absolute
+        deviation, or by its range; or scale each trial by its baseline before 0 s, for each
+        sensor type.
+    tmin : float | None, default None
+        The first time that the model sees, in seconds. By default it is the trials' first.
+    decimate : int, default 1
+        Keep every n-th sample, without filtering.
+    n_times : int | None, default None
+        The number of samples that the model sees. By default it sees all.
+    clip : float | None, default None
+        A limit on the size of the scaled values.
+    damp : float | None, default None
+        Shrink a trial whose root mean square is more than this many times that of the median
+        training trial down to that size, so that artefacts weigh less.
+    align : float | None, default None
+        Whiten each subject by its own covariance, which makes subjects alike (He and Wu, 2020).
+        The value, from 0 to 1, is how far that covariance is shrunk toward the identity.
+    components : int | None, default None
+        Keep this many principal components.
+    whiten : bool, default False
+        Give each principal component a variance of 1.
+    per_subject : bool | None, default None
+        Fit all this for each subject, and not once for all. By default it is, unless whole
+        subjects are held out and `unseen` is "mean".
+    per_recording : bool, default False
+        Fit it for each recording of each subject too.
+    unseen : "mean" | "adapt", default "mean"
+        How a held-out subject or recording with no training trials is scaled: by the statistics
+        of all training trials, or by those of its own unlabelled trials.
+    """
+
+    method: Literal["standard", "robust", "minmax", "baseline"] = "standard"
     per_subject: bool | None = None
+    per_recording: bool = False
+    unseen: Literal["mean", "adapt"] = "mean"
     clip: PositiveFloat | None = None
+    damp: Annotated[float, Field(ge=1)] | None = None
+    align: Annotated[float, Field(ge=0, le=1)] | None = None
     components: PositiveInt | None = None
     whiten: bool = False
     tmin: float | None = None
     decimate: PositiveInt = 1
     n_times: Annotated[int, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        if self.align is not None and self.has_pca:
+            raise ValueError(
+                "scale.align whitens the channels themselves, so it cannot go with "
+                "scale.components or scale.whiten. To reduce aligned channels, use "
+                "model.subject_layer."
+            )
+        if self.per_recording and (self.has_pca or self.per_subject is False):
+            raise ValueError(
+                "scale.per_recording needs scale.per_subject, and cannot go with "
+                "scale.components or scale.whiten, whose axes would differ between recordings."
+            )
+        return self
+
+    @property
+    def has_pca(self) -> bool:
+        return bool(self.components or self.whiten)
 
     def samples(self, layout: Layout) -> range:
         """The samples of a stored trial that the model sees."""
@@ -65,11 +123,16 @@ def _count_baseline(layout: Layout) -> int:
 
 @struct.dataclass
 class Scaler:
-    """Physical units to a model's input. Row i is subject i's; the last pools all subjects."""
+    """Statistics in rows: one for each subject, one for each recording if any, and last `POOLED`.
+
+    Calling it with trials and the row of each returns the model's input.
+    """
 
     offset: Float[Any, "rows channels"]
     gain: Float[Any, "rows channels"]
-    # Present with PCA or whitening.
+    # Present with damping: the largest root mean square that a trial keeps.
+    limit: Float[Any, " rows"] | None
+    # Present with alignment, PCA or whitening.
     center: Float[Any, "rows channels"] | None
     projection: Float[Any, "rows components channels"] | None
     # Present with baseline scaling: it averages over the channels of each sensor type.
@@ -78,13 +141,14 @@ class Scaler:
     samples: range = struct.field(pytree_node=False)
     clip: float | None = struct.field(pytree_node=False)
 
-    def __call__(self, x: Any, subject: Int[Any, " trials"]) -> Array:
-        return self.project(self.standardize(x, subject), subject)
+    @jax.jit
+    def __call__(self, x: Any, row: Int[Any, " trials"]) -> Array:
+        return self.project(self.standardize(x, row), row)
 
     @jax.jit
-    def standardize(self, x: Array, subject: Int[Array, " trials"]) -> Array:
-        """The part that keeps the sensors apart."""
-        x = (x - self.offset[subject][:, :, None]) * self.gain[subject][:, :, None]
+    def standardize(self, x: Array, row: Int[Array, " trials"]) -> Array:
+        """The steps that keep the sensors apart."""
+        x = (x - self.offset[row][:, :, None]) * self.gain[row][:, :, None]
         if (pooling := self.pooling) is not None:
 
             def pooled(values: Array) -> Array:
@@ -97,13 +161,17 @@ class Scaler:
         x = x[:, :, self.seen]
         if self.clip is not None:
             x = jnp.clip(x, -self.clip, self.clip)
-        return x if self.center is None else x - self.center[subject][:, :, None]
+        if self.limit is not None:
+            size, limit = jnp.sqrt(jnp.mean(x**2, axis=(1, 2))), self.limit[row]
+            x = x * jnp.where(size > limit, limit / size, 1)[:, None, None]
+        return x if self.center is None else x - self.center[row][:, :, None]
 
     @jax.jit
-    def project(self, x: Array, subject: Int[Array, " trials"]) -> Array:
+    def project(self, x: Array, row: Int[Array, " trials"]) -> Array:
+        """The step that mixes the sensors."""
         if self.projection is None:
             return x
-        return jnp.matmul(self.projection[subject], x, precision="highest")
+        return jnp.matmul(self.projection[row], x, precision="highest")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -117,116 +185,30 @@ class Scaler:
 
     @property
     def is_per_subject(self) -> bool:
-        return any(np.any(rows != rows[-1]) for rows in (self.offset, self.gain))
+        return any(np.any(rows != rows[POOLED]) for rows in (self.offset, self.gain))
+
+    def take(self, rows: Any) -> Self:
+        """A scaler of these rows."""
+        return replace(self, **{name: array[rows] for name, array in self._by_row().items()})
+
+    def followed_by(self, other: Self) -> Self:
+        """A scaler with the rows of both."""
+        pairs = {name: (array, getattr(other, name)) for name, array in self._by_row().items()}
+        return replace(self, **{name: np.concatenate(pair) for name, pair in pairs.items()})
+
+    def _by_row(self) -> dict[str, Any]:
+        return {name: array for name, array in self.arrays().items() if name in _BY_ROW}
 
     def arrays(self) -> dict[str, np.ndarray]:
-        names = ("offset", "gain", "center", "projection", "pooling")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        arrays = {name: getattr(self, name) for name in (*_BY_ROW, "pooling")}
+        return {name: array for name, array in arrays.items() if array is not None}
 
     @classmethod
     def from_arrays(cls, settings: ScaleSettings, layout: Layout, **arrays: np.ndarray) -> Self:
         return cls(
-            **dict.fromkeys(("center", "projection", "pooling"))
+            **dict.fromkeys((*_BY_ROW, "pooling"))
             | {name: np.asarray(array, np.float32) for name, array in arrays.items()},
             n_baseline=_count_baseline(layout),
             samples=settings.samples(layout),
             clip=settings.clip,
         )
-
-
-def fit_scaler(
-    settings: ScaleSettings, source: TrialSource, rows: np.ndarray, subject: np.ndarray, count: int
-) -> Scaler:
-    """Fit on the trials `rows`, whose subject indices are `subject`, out of `count` subjects."""
-    layout = source.layout
-    groups = subject if settings.per_subject else np.zeros_like(subject)
-    samples = settings.samples(layout)
-
-    def chunks() -> Iterator[tuple[int, np.ndarray]]:
-        for group in np.unique(groups):
-            for x in read_in_chunks(source, rows[groups == group]):
-                yield group, x
-
-    used = slice(samples.start, samples.stop, samples.step)
-    moments = _gather(((group, x[:, :, used]) for group, x in chunks()), count, covariance=False)
-    types = np.array(layout.info.get_channel_types())
-    same_type = types[:, None] == types[None, :]
-    pooling = same_type / same_type.sum(axis=0)
-    affine = [_affine(settings.method, row, pooling, types == "misc") for row in moments]
-    arrays = dict(zip(("offset", "gain"), np.stack(affine, axis=1), strict=True))
-    if settings.method == "baseline":
-        arrays["pooling"] = pooling
-    scaler = Scaler.from_arrays(settings, layout, **arrays)
-    if not (settings.whiten or settings.components):
-        return scaler
-
-    scaled = ((g, np.asarray(scaler.standardize(x, np.full(len(x), g)))) for g, x in chunks())
-    moments = _gather(scaled, count, covariance=True)
-    arrays["center"] = np.stack([row.mean for row in moments])
-    arrays["projection"] = np.stack([_principal_axes(row.spread, settings) for row in moments])
-    return Scaler.from_arrays(settings, layout, **arrays)
-
-
-@struct.dataclass
-class _Moments:
-    """Channel statistics in float64. `spread` is the variances or the covariance matrix."""
-
-    count: int
-    mean: np.ndarray
-    spread: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    @classmethod
-    def of(cls, x: np.ndarray, covariance: bool) -> Self:
-        flat = x.transpose(1, 0, 2).astype(np.float64, order="C").reshape(x.shape[1], -1)
-        mean, low, high = flat.mean(axis=1), flat.min(axis=1), flat.max(axis=1)
-        flat -= mean[:, None]
-        squares = flat @ flat.T if covariance else np.einsum("ct,ct->c", flat, flat)
-        return cls(flat.shape[1], mean, squares / flat.shape[1], low, high)
-
-    def __add__(self, other: Self) -> "_Moments":
-        count = self.count + other.count
-        share, shift = other.count / count, other.mean - self.mean
-        between = np.outer(shift, shift) if self.spread.ndim == 2 else shift**2
-        spread = (1 - share) * (self.spread + share * between) + share * other.spread
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return _Moments(count, self.mean + share * shift, spread, low, high)
-
-
-def _gather(
-    chunks: Iterator[tuple[int, np.ndarray]], count: int, covariance: bool
-) -> list[_Moments]:
-    """Each group's moments, then the pooled ones, which also serve a group with no trials."""
-    groups: dict[int, _Moments] = {}
-    for group, x in chunks:
-        moments = _Moments.of(x, covariance)
-        groups[group] = groups[group] + moments if group in groups else moments
-    first, *rest = groups.values()
-    pooled = sum(rest, first)
-    return [groups.get(group, pooled) for group in range(count)] + [pooled]
-
-
-def _affine(method: str, moments: _Moments, pooling: np.ndarray, untyped: np.ndarray) -> np.ndarray:
-    """The offset and gain of each channel. A flat channel gets the gain 0."""
-    if method == "standard":
-        offset, extent = moments.mean, np.sqrt(moments.spread)
-    elif method == "minmax":
-        offset, extent = moments.low, moments.high - moments.low
-    else:
-        # The baseline does the scaling. This only brings sensor types to one order of magnitude,
-        # and each channel where the types are unknown.
-        offset = np.zeros_like(moments.mean)
-        extent = np.sqrt(np.where(untyped, moments.spread, moments.spread @ pooling))
-    varies = extent > _FLAT * np.abs(offset)
-    return np.stack([offset, np.divide(1, extent, out=np.zeros_like(extent), where=varies)])
-
-
-def _principal_axes(covariance: np.ndarray, settings: ScaleSettings) -> np.ndarray:
-    variances, axes = np.linalg.eigh(covariance)
-    variances, axes = variances[::-1], axes.T[::-1]
-    # An eigenvector's sign is arbitrary. Fixing it makes the fit repeatable.
-    axes = axes * np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
-    is_real = variances > _NULL_VARIANCE * variances[0]
-    gains = is_real / np.sqrt(np.where(is_real & settings.whiten, variances, 1))
-    return (axes * gains[:, None])[: settings.components]

@@ -32,7 +32,32 @@ HeldOut = Annotated[Selection | float, BeforeValidator(_fraction_or_selection)]
 
 
 class SplitSettings(Settings):
-    """The `split` table."""
+    """The `split` table of a config: which trials are held out.
+
+    Attributes
+    ----------
+    by : "trial" | "recording" | "subject", default "trial"
+        The unit that is assigned to one set. Trials are stratified by subject and class, and
+        recordings by subject.
+    validation : float | dict, default 0.2
+        The share of the units in the validation set, which may choose the training epoch and weigh
+        candidates. A table names its trials by column, as in ``{"session": ["day2"]}``.
+    test : float | dict, default 0
+        The same for the test set, which is only ever scored.
+    test_by : "trial" | "recording" | "subject" | None, default None
+        The test set's unit, where it differs from `by`.
+    development : float, default 0
+        The share of the validation trials that is set aside as one more test set.
+    column : str | None, default None
+        A column of the trial table that names each trial's set: "train", "validation", or any
+        other name for a test set.
+    only : dict, default all trials
+        The values, by column, of the trials that are used at all.
+    shuffle : bool, default True
+        Draw the held-out units at random. Otherwise validation takes the first and test the last.
+    seed : int, default 0
+        The seed of that draw.
+    """
 
     by: Unit = "trial"
     validation: HeldOut = 0.2
@@ -202,3 +227,9 @@ def _overlaps(windows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
         )
         mask[same] = begun > ended
     return mask
+
+
+def restrict(split: Split, rows: np.ndarray) -> Split:
+    """The split's sets within `rows`, without the held-out ones that this empties."""
+    parts = {name: part[np.isin(part, rows)] for name, part in split.items()}
+    return {name: part for name, part in parts.items() if len(part) or name == "train"}

@@ -20,8 +20,8 @@ from megjax.runs.run import Run, load_run
 from megjax.stats import holm
 from megjax.stats.projections import principal_components, tsne
 from megjax.store.reader import Store
-from megjax.training.feed import Feed
-from megjax.training.step import Batch, score_batch
+from megjax.training.examples import Batch
+from megjax.training.programs import score_batch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -180,6 +180,7 @@ def analyse_embeddings(
     if not isinstance(run.model, Decoder) or not run.model.embedding:
         raise MegjaxError("This run has no subject embeddings. Train it with model.embedding = 10.")
     on, source = choose_set(run, on), run.own_trials(store)
+    run = run.for_set(on)
     examples = run.examples(source, run.split[on])
     examples = examples.at(np.flatnonzero(examples.subject >= 0))
     present = np.unique(examples.subject)
@@ -193,12 +194,11 @@ def analyse_embeddings(
     variables, tables = devices.replicate((run.variables, tables), mesh, copy=False)
     guess = partial(_guess, run.model, mesh, variables)
     guesses = []
-    feed = Feed(source, run.scaler, examples, mesh, resident=False)
-    with progress_bar("Swapping embeddings", len(feed)) as advance:
-        for batch in feed.in_order(run.batch_size):
+    with progress_bar("Swapping embeddings", len(examples)) as advance:
+        for batch in examples.in_order(run.config.train.batch_size, mesh):
             guesses.append(np.stack([guess(table, batch) for table in tables], axis=1))
             advance(len(guesses[-1]))
-    hits = np.concatenate(guesses)[: len(examples.rows)] == examples.label[:, None]
+    hits = np.concatenate(guesses)[: len(examples.rows)] == examples.target[:, None]
     scores = np.array([hits[examples.subject == index].mean(axis=0) for index in present])
     result = Embeddings(
         subjects=[run.subjects[index] for index in present],

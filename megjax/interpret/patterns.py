@@ -161,12 +161,12 @@ def activation_patterns(
     examples = run.examples(source, run.split["train"])
 
     @jax.jit
-    def observe(x: jax.Array, subject: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def observe(x: jax.Array, subject: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Sensors and latents, each as (trials, positions, values)."""
         with jax.default_matmul_precision("highest"):
-            joined = embed(model, run.variables, scaler(x, subject), subject)
+            joined = embed(model, run.variables, scaler(x, row), subject)
             latent = _first_layer(run, subject).merge(joined.swapaxes(1, 2))
-        sensors = (x - jnp.asarray(scaler.offset)[subject][:, :, None])[:, :, scaler.seen]
+        sensors = (x - jnp.asarray(scaler.offset)[row][:, :, None])[:, :, scaler.seen]
         if is_whole_trial:
             # Adding one number to all logits changes nothing, so that direction means nothing.
             return sensors.reshape(len(x), 1, -1), latent - latent.mean(axis=2, keepdims=True)
@@ -175,8 +175,8 @@ def activation_patterns(
     moments, start = _Moments(), 0
     for x in read_in_chunks(source, examples.rows):
         own = slice(start, start := start + len(x))
-        sensors, latent = observe(x, examples.subject[own])
-        moments.add(sensors, latent, np.eye(len(run.classes))[examples.label[own]])
+        sensors, latent = observe(x, examples.subject[own], examples.scaler_row[own])
+        moments.add(sensors, latent, np.eye(len(run.classes))[examples.target[own]])
     patterns, relevance = moments.solve()
 
     info = with_rate(run.layout.info, run.sfreq)

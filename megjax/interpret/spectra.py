@@ -15,8 +15,8 @@ from megjax.interpret.checks import embed
 from megjax.interpret.kernels import KernelChoice, choose_kernels, describe_kernels, rows_by_layer
 from megjax.interpret.runs import keep, result_name
 from megjax.interpret.saving import Saved
-from megjax.models.calling import uses_subject
 from megjax.models.decoder import UNSEEN
+from megjax.models.subjects import subject_use
 from megjax.progress import progress_bar
 from megjax.runs.run import Run, load_run
 
@@ -121,7 +121,7 @@ def kernel_spectra(
     chosen = choose_kernels(model, run.variables, run.scaler.shape, kernels, seed)
     if subject is not None:
         check_choice("subject", subject, run.subjects)
-        if not uses_subject(model):
+        if not subject_use(model, run.scaler.shape, len(run.subjects)).matters:
             warn("subject is ignored, since this model has no weights for each subject.")
     if n_trials < 1:
         raise MegjaxError(f"n_trials must be 1 or more, not {n_trials}.")

@@ -2,16 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax.core.partial_eval import lazy_init
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Bool
 
-from megjax.models.decoder import Decoder, Subjects, Trials, Variables
+from megjax.models.decoder import Subjects, Trials, Variables
 
 Model = nn.Module | Callable[..., Array]
 
@@ -39,6 +41,7 @@ def initialize(model: nn.Module, key: Array, shape: tuple[int, ...]) -> dict[str
     return dict(lazy_init(lambda *inputs: _init(model, key, *inputs)[1])(*_one_trial(shape)))
 
 
+@lru_cache(maxsize=64)
 def abstract_init(model: nn.Module, shape: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:
     """The shapes of the output for one trial, and of the variables."""
     return jax.eval_shape(partial(_init, model), jax.random.key(0), *_one_trial(shape))
@@ -48,10 +51,9 @@ def output_shape(model: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(abstract_init(model, shape)[0].shape[1:])
 
 
-def uses_subject(model: nn.Module) -> bool:
-    if isinstance(model, Decoder):
-        return model.embedding > 0
-    return "subject" in _keywords(model, None, train=False)
+def call(module: nn.Module, x: Trials, subject: Subjects | None, train: bool) -> Array:
+    """Call a submodule with the arguments that it declares."""
+    return module(x, **_keywords(module, subject, train))
 
 
 def infer(model: Model, variables: Variables | None, x: Trials, subject: Subjects) -> Array:
@@ -62,6 +64,14 @@ def infer(model: Model, variables: Variables | None, x: Trials, subject: Subject
     return model(x, **keywords) if variables is None else model(variables, x, **keywords)
 
 
+def trained_statistics(variables: Variables) -> frozenset[tuple[str, ...]]:
+    """The paths of the batch-norm layers whose running means have left their initial zeros."""
+    statistics = flatten_dict(variables.get("batch_stats", {}))
+    return frozenset(
+        path[:-1] for path, values in statistics.items() if path[-1] == "mean" and np.any(values)
+    )
+
+
 def infer_in_training(
     model: nn.Module,
     variables: Variables,
@@ -70,30 +80,40 @@ def infer_in_training(
     key: Array,
     is_real: Bool[Array, " trials"],
     n_earlier: Array,
+    trained: frozenset[tuple[str, ...]],
 ) -> tuple[Array, dict[str, Any]]:
     """The output in training mode, and the new batch statistics, which ignore padding.
 
-    Over the first batches the running statistics are a plain mean. Otherwise they would start
-    from 0 and 1, and a small data set would validate at chance for many epochs.
+    Over the first batches, the running statistics of a layer that is not in `trained` are a plain
+    mean. Otherwise they would start from 0 and 1, and a small data set would validate at chance
+    for many training epochs. `n_earlier` counts the batches before this one.
     """
+    speed_ups = {}
 
-    def adapt_batch_norm(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
-        if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__":
+    def mask_padding(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+        layer = context.module
+        if isinstance(layer, nn.BatchNorm) and context.method_name == "__call__":
             # A model may have merged other axes into the first, which then holds whole trials.
             rows = jnp.repeat(is_real, len(args[0]) // len(is_real))
             mask = jnp.expand_dims(rows, range(1, args[0].ndim))
             own = kwargs.get("mask")
             kwargs = {**kwargs, "mask": mask if own is None else mask & own}
-            momentum = jnp.minimum(context.module.momentum, n_earlier / (n_earlier + 1))
-            object.__setattr__(context.module, "momentum", momentum)
+            if layer.path not in trained and layer.momentum < 1:
+                speed_ups[layer.path] = 1 / ((n_earlier + 1) * (1 - layer.momentum))
         return call(*args, **kwargs)
 
-    with nn.intercept_methods(adapt_batch_norm):
+    with nn.intercept_methods(mask_padding):
         keywords = _keywords(model, subject, train=True)
         output, updates = model.apply(
             variables, x, **keywords, rngs={"dropout": key}, mutable=["batch_stats"]
         )
-    return output, dict(updates)
+    before, after = flatten_dict(variables), flatten_dict(updates)
+    for path, moved in after.items():
+        if (factor := speed_ups.get(path[1:-1])) is not None:
+            after[path] = jnp.where(
+                factor > 1, before[path] + factor * (moved - before[path]), moved
+            )
+    return output, unflatten_dict(after)
 
 
 def cast(tree: Any, dtype: Any) -> Any:

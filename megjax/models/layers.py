@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array
 from pydantic import Field
 
+from megjax.inputs.randomness import random_words
 from megjax.models.convolution import convolve
-from megjax.models.randomness import random_words, uniform
+from megjax.models.randomness import uniform
 
 # Configs are checked against these bounds.
 Size = Annotated[int, Field(ge=1)]

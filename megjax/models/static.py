@@ -29,7 +29,9 @@ def as_static(model: Any) -> Any:
 
 def describe_fields(model: nn.Module) -> dict[str, str]:
     """Each field as text that is the same in every process."""
-    return {name: _text(value) for name, value in _fields(model).items()}
+    texts = {name: _text(value) for name, value in _fields(model).items()}
+    # Runs of format 1 were saved before a Decoder had this field.
+    return {name: text for name, text in texts.items() if (name, text) != ("subject_layer", "0")}
 
 
 def _fields(model: nn.Module) -> dict[str, Any]:

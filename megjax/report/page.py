@@ -5,6 +5,7 @@ MNE escapes titles and captions but takes HTML as it is, so a user's text in HTM
 
 import tempfile
 from collections.abc import Iterable
+from dataclasses import asdict
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -23,13 +24,14 @@ from megjax.interpret.runs import kept_results
 from megjax.plots.scores import draw_accuracies, draw_chance, draw_confusion, draw_history
 from megjax.plots.style import GUIDE, panels
 from megjax.report import methods
+from megjax.runs.description import describe_data, describe_model, describe_software
 from megjax.runs.run import Run, load_run
 from megjax.stats import wilson_interval
 from megjax.store.reader import Store
 from megjax.studies.outputs import study_figures
 from megjax.studies.overview import overview
 from megjax.studies.results import Study, load_study
-from megjax.summaries import as_html, number_text, store_text
+from megjax.summaries import as_html, candidate_table, number_text, store_text
 
 _TITLES = {
     "Embeddings": "Subject embeddings",
@@ -41,7 +43,7 @@ _TITLES = {
 _DPI = 110
 _ACCURACY = ("accuracy", "low", "high", "majority_rate")
 _OTHERS = ("balanced_accuracy", "auc", "loss")
-_OPTIMISTIC = "The validation set also chose the epoch, so its scores are optimistic."
+_OPTIMISTIC = "The validation set also helped to choose the model, so its scores are optimistic."
 
 
 def write_report(
@@ -55,10 +57,21 @@ def write_report(
     Parameters
     ----------
     source : Run | Study | path
-    out : path | None
+        What to report on.
+    out : path | None, default None
         A new file. By default report.html in the folder, or the next free report-N.html.
-    store : Store | path | None
+    store : Store | path | None, default None
         Where the store is, if it has moved. Without it the page has no figures of the data.
+
+    Returns
+    -------
+    Path
+        The HTML page, which needs no other file.
+
+    Examples
+    --------
+    >>> megjax.write_report(run, "report.html").name
+    'report.html'
     """
     if not isinstance(source, Run | Study):
         folder = files.absolute(source)
@@ -67,7 +80,7 @@ def write_report(
     # MNE chooses its format by the ending, and would pickle for another.
     if path.suffix != ".html":
         raise MegjaxError(f"The report's name must end in .html, not {path.name!r}.")
-    run = source if isinstance(source, Run) else load_run(source.runs["path"].iloc[0])
+    run = source if isinstance(source, Run) else source.load_run(source.runs["path"].iloc[0])
     found = run.find_store() if store is None else run.own_store(store)
     results = kept_results(source.path)
 
@@ -82,7 +95,7 @@ def write_report(
     paragraphs = _add_run(page, run) if isinstance(source, Run) else _add_study(page, source)
     for result in results:
         _add_result(page, result)
-    paragraphs = [methods.describe_data(run), *paragraphs, methods.describe_versions(run)]
+    paragraphs = [describe_data(run.header), *paragraphs, describe_software(run.header)]
     page.text("Methods", "Methods", paragraphs)
     page.save(path)
     return path
@@ -130,25 +143,44 @@ def _add_data(page: _Page, store: Store) -> None:
 
 
 def _add_run(page: _Page, run: Run) -> list[str]:
-    with panels(1, 2, (4, 2.8)) as (figure, [axes]):
-        draw_history(axes, run.history, "C0")
-        for ax in axes:
-            ax.axvline(run.best_epoch, **GUIDE)
-        axes[0].legend()
-    caption = f"The weights are those of epoch {run.best_epoch}."
-    page.figure("Training", "Learning curves", figure, caption)
+    if len(run.history):
+        _add_learning_curves(page, run)
+    if len(run.candidates) > 1:
+        note = "The model adds up these candidates' logits. One with the weight 0 was left out."
+        page.table("Training", "Candidates", candidate_table(run.log.candidates), note)
     if run.metrics:
         _add_scores(page, run)
-    return [methods.describe_split(run), methods.describe_training(run)]
+    described = run.describe()["methods"]
+    return [described["split"], described["model"]]
+
+
+def _add_learning_curves(page: _Page, run: Run) -> None:
+    histories = run.history.groupby(run.history.get("member", lambda _: ""), sort=False)
+    with panels(len(histories), 2, (4, 2.8)) as (figure, rows):
+        for axes, (member, history) in zip(rows, histories, strict=True):
+            draw_history(axes, history, "C0")
+            axes[0].set_title(member)
+            for ax in axes if len(histories) == 1 else ():
+                ax.axvline(run.best_epoch, **GUIDE)
+        rows[0, 0].legend()
+    caption = f"The weights are those of epoch {run.best_epoch}." * (len(histories) == 1)
+    if run.before_refit:
+        caption = (
+            "These curves are of the first fit, before the refit on the validation trials too."
+        )
+    page.figure("Training", "Learning curves", figure, caption)
 
 
 def _add_scores(page: _Page, run: Run) -> None:
     table = pd.DataFrame([{"set": name, **scores} for name, scores in run.metrics.items()])
-    if not run.is_classifier:
-        page.table("Scores", "Overall", table, "The loss is the mean squared error.")
+    if not run.objective.predicts:
+        page.table("Scores", "Overall", table, f"The loss is the {run.objective.loss_name}.")
         return
     table[["low", "high"]] = table["accuracy_interval"].tolist()
-    note = f"low and high are Wilson's 95% interval. {_OPTIMISTIC * ('validation' in run.metrics)}"
+    is_optimistic = "validation" in run.metrics and run.metrics["validation"].get(
+        "optimistic", True
+    )
+    note = f"low and high are Wilson's 95% interval. {_OPTIMISTIC * is_optimistic}"
     page.table("Scores", "Overall", table.filter(["set", "n_trials", *_ACCURACY, *_OTHERS]), note)
     for i, (name, scores) in enumerate(run.metrics.items(), 1):
         subjects = pd.DataFrame.from_dict(scores["per_subject"], orient="index")
@@ -184,11 +216,11 @@ def _add_study(page: _Page, study: Study) -> list[str]:
     for name, figure in study_figures(study):
         section = "Training" if name == "training" else "Scores"
         page.figure(section, name.replace("-", " ").capitalize(), figure)
-    firsts = study.runs.drop_duplicates("model")
-    trained = [
-        methods.describe_training(load_run(run.path), f"The model {run.model}")
-        for run in firsts.itertuples()
-    ]
+    trained = []
+    for run in study.runs.drop_duplicates("model").itertuples():
+        first = study.load_run(run.path)
+        title = f"The model {run.model}, in its first run,"
+        trained.append(describe_model(first.header, asdict(first.log), first.split, title))
     return [methods.describe_protocol(study.header), *trained]
 
 

@@ -4,22 +4,19 @@ import logging
 import threading
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 from jax.experimental.multihost_utils import sync_global_devices
 
 from megjax.devices import is_primary
 from megjax.errors import MegjaxError, warn
 from megjax.files import next_free, to_json
-
-Snapshot = tuple[dict[str, Any], dict[str, Any]]
-"""A tree of arrays, and notes that JSON can hold."""
+from megjax.training.descent import Snapshot
 
 # Orbax numbers its operations across the process, so threads that train at once take turns.
 _orbax = threading.RLock()
@@ -29,7 +26,14 @@ logging.getLogger("absl").addFilter(
 )
 
 
-class Checkpoints:
+def _ocp() -> Any:
+    """Orbax takes a second to import, and a short run never needs it."""
+    import orbax.checkpoint
+
+    return orbax.checkpoint
+
+
+class Checkpoints(AbstractContextManager["Checkpoints"]):
     """A folder with the last two snapshots."""
 
     def __init__(self, folder: Path, read_only: bool = False) -> None:
@@ -38,6 +42,7 @@ class Checkpoints:
     @cached_property
     def _manager(self) -> Any:
         """Made on first use, since a short run never saves."""
+        ocp = _ocp()
         options = (
             ocp.CheckpointManagerOptions(create=False)
             if self._read_only
@@ -47,7 +52,7 @@ class Checkpoints:
 
     def save(self, step: int, snapshot: Snapshot, in_background: bool = False) -> None:
         """Saving in the background goes on until `close`, and is only for a lone thread."""
-        arrays, notes = snapshot
+        ocp, (arrays, notes) = _ocp(), snapshot
         items = ocp.args.Composite(
             arrays=ocp.args.StandardSave(arrays),
             notes=ocp.args.JsonSave({"notes": notes, "checksum": _checksum(snapshot)}),
@@ -88,12 +93,16 @@ class Checkpoints:
             sync_global_devices("moved")
             self._manager.reload()
 
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def close(self) -> None:
         if "_manager" in vars(self):
             with self._explaining("write"):
-                self._manager.close()
+                vars(self).pop("_manager").close()
 
     def _restore(self, step: int) -> Snapshot:
+        ocp = _ocp()
         items = ocp.args.Composite(arrays=ocp.args.StandardRestore(), notes=ocp.args.JsonRestore())
         saved = self._manager.restore(step, args=items)
         snapshot = saved.arrays, saved.notes["notes"]

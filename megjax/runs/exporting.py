@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from megjax import files
-from megjax.errors import check_choice
+from megjax.errors import MegjaxError, check_choice, warn
 from megjax.files import PathLike
 from megjax.models.calling import infer
 from megjax.models.decoder import UNSEEN
+from megjax.models.subjects import subject_use
 from megjax.models.torch_weights import to_torch
 from megjax.runs.run import Run, load_run
 
@@ -20,15 +21,33 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
     Parameters
     ----------
     run : Run | path
+        The trained run.
     out : path
-    to : "jax" | "torch"
+        A new file.
+    to : "jax" | "torch", default "jax"
         "jax" writes a `jax.export` program for CPU, CUDA and TPU, with the scaler and weights
         inside. It takes preprocessed float32 trials in physical units and int32 subject indices,
         and returns probabilities. "torch" writes a WaveNet's ``state_dict`` as an .npz file.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> megjax.export(run, "decoder").name
+    'decoder'
     """
     check_choice("export format", to, ("jax", "torch"))
     run = load_run(run)
-    run.require_classifier()
+    run.objective.require_predictions()
+    if to == "torch" and getattr(run.model, "subject_layer", 0):
+        raise MegjaxError(
+            'The authors\' WaveNet has no subject layer. Export this run with to="jax".'
+        )
+    if to == "jax" and run.recordings:
+        warn("The program scales each trial by its subject's statistics, and not its recording's.")
     path = files.new_path(out)
     described = files.new_path(path.with_name(f"{path.name}.json"))
     if to == "torch":
@@ -51,11 +70,14 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
 
 
 def _exported(run: Run) -> jax.export.Exported:
+    use = subject_use(run.model, run.scaler.shape, len(run.subjects))
+    lowest = UNSEEN if use.allows_unseen else 0
+
     def one_trial(x: jax.Array, subject: jax.Array) -> jax.Array:
         scaled = run.scaler(x[None], subject[None])
         logits = infer(run.model, run.variables, scaled, subject[None])[0]
         # A program cannot raise, and must not take an unknown index for a known one.
-        is_known = (subject >= UNSEEN) & (subject < len(run.subjects))
+        is_known = (subject >= lowest) & (subject < len(run.subjects))
         return jnp.where(is_known, jax.nn.softmax(logits), jnp.nan)
 
     (trials,) = jax.export.symbolic_shape("trials")

@@ -1,11 +1,9 @@
 """Adapting a group run to one subject."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
+import flax.linen as nn
 import numpy as np
 
 from megjax import files
@@ -13,17 +11,17 @@ from megjax.errors import MegjaxError, check_choice, listing, recorded_warnings,
 from megjax.files import PathLike
 from megjax.ingest.conform import align_store
 from megjax.ingest.prepare import prepare_like
-from megjax.inputs.scaling import Scaler, fit_scaler
-from megjax.inputs.splits import Split, check_split, make_split
-from megjax.models.calling import uses_subject
-from megjax.models.decoder import UNSEEN
-from megjax.models.registry import build_model
-from megjax.runs.plan import Outline, Plan
+from megjax.inputs.splits import Split, check_split, make_split, restrict
+from megjax.models.decoder import Decoder
+from megjax.models.ensemble import members_of
+from megjax.models.subjects import subject_use
 from megjax.runs.run import Run, load_run
-from megjax.runs.trainer import Job, train_jobs
+from megjax.runs.trainer import train_runs
 from megjax.settings import override
-from megjax.store.reader import Store, TrialSource, is_store, open_store
-from megjax.training.config import Config, TrainSettings
+from megjax.store.reader import Store, is_store, open_store
+from megjax.training.config import Config
+from megjax.training.predictor import check_units
+from megjax.training.spec import RunSpec, Tuning
 
 
 def finetune(
@@ -43,27 +41,47 @@ def finetune(
     Parameters
     ----------
     run : Run | path
+        The run to start from. It is left as it is.
     data : Store | path | Epochs
         A store, or anything that `prepare` takes. That gets the run's preprocessing, and is kept
         as a store beside `out`.
     out : path
-    subject : str | None
-        Needed where `data` has several, or names none.
-    weights : "all" | "embedding"
-    embedding : "mean" | "fresh"
-        Where a new subject's embedding starts. A known subject keeps its own.
-    overrides : dict | None
-        Keys of the `train` and `split` tables.
-    split : dict | None
-        Trial numbers by set, as in `train`. By default a known subject keeps the run's split,
-        and a fifth of a new one's trials validate.
-    resume : bool
+        A new folder for the fine-tuned run.
+    subject : str | None, default None
+        The subject to train on. It is needed where `data` has several, or names none.
+    weights : "all" | "embedding", default "all"
+        Which weights are trained: all, or only the subject's own, which are its embedding and its
+        part of the subject layer.
+    embedding : "mean" | "fresh", default "mean"
+        Where a new subject's embedding starts: at the mean of the others, or at random. A known
+        subject keeps its own.
+    overrides : dict | None, default None
+        Settings of the `train`, `augment` and `split` tables, by dotted key.
+    split : dict | None, default None
+        The trial numbers of each set, as in `train`. By default a known subject keeps the run's
+        split, and 20% of a new subject's trials are a validation set.
+    resume : bool, default False
+        Go on from the last checkpoint in `out`, if there is one.
+
+    Returns
+    -------
+    Run
+        A run that knows this one subject.
+
+    Examples
+    --------
+    >>> options = {"subject": "new", "overrides": {"train.epochs": 2}}
+    >>> megjax.finetune(run, epochs, "runs/new", **options).subjects
+    ['new']
     """
     parent = load_run(run)
     path = files.absolute(out) if resume else files.new_path(out)
-    parent.require_classifier()
-    check_tuning(parent.model, weights, embedding)
-    if fixed := [key for key in overrides or () if not key.startswith(("train.", "split."))]:
+    parent.objective.require_predictions()
+    check_tuning(parent.model, parent.scaler.shape, len(parent.subjects), weights, embedding)
+    tables = ("train.", "augment.", "split.")
+    if fixed := [
+        key for key in overrides or () if not key.startswith(tables) or key == "train.ensemble"
+    ]:
         raise MegjaxError(f"Fine-tuning keeps the run's model and scaling, so {fixed[0]} is fixed.")
     config = Config.parse(override(parent.config.tables() | {"split": {}}, overrides))
     if is_store(data):
@@ -77,39 +95,43 @@ def finetune(
         raise MegjaxError(f"Choose one of the subjects {listing(store.subjects)} with subject=.")
     subject = subject or store.subjects[0]
     check_choice("subject", subject, store.subjects)
-
     source = align_store(store, parent.layout)
     with recorded_warnings() as warned:
+        if embedding == "fresh" and subject in parent.subjects:
+            warn(f'embedding="fresh" has no effect, since subject {subject!r} keeps its own.')
         sets = _choose_split(parent, store, subject, config, split, overrides)
-        parent.check_units(source, sets["train"], parent.examples(source, sets["train"]).subject)
-    model = (
-        parent.model
-        if parent.header["own_model"]
-        else build_model(config.model, len(parent.classes), 1, parent.sfreq)
+        check_units(parent.examples(source, sets["train"], "mean", parent.was_trained_on(store)))
+    own = members_of(parent.model)[0] if config.has_own_model else None
+    digest = files.digest([parent.header["config"], parent.history.to_numpy()])
+    tuning = Tuning(parent.path, weights, embedding, digest)
+    train_runs(
+        {path: RunSpec(config, source, sets, parent.objective, own, tuning, tuple(warned))}, store
     )
-    notes = {
-        "own_model": parent.header["own_model"],
-        "warnings": warned,
-        "finetuned": {
-            "from": str(parent.path),
-            "first_run": files.digest([parent.header["config"], parent.history.to_numpy()]),
-            "weights": weights,
-            "embedding": embedding,
-        },
-    }
-    planner = partial(plan_tuning, parent, weights, embedding)
-    train_jobs([Job(path, store, Outline(config, source, sets, model), planner, notes)])
-    return load_run(path, model if parent.header["own_model"] else None)
+    return load_run(path, own)
 
 
-def check_tuning(model: Any, weights: str, embedding: str) -> None:
+def check_tuning(
+    model: nn.Module, shape: tuple[int, int], n_subjects: int, weights: str, embedding: str
+) -> None:
     check_choice("value of weights", weights, ("all", "embedding"))
     check_choice("value of embedding", embedding, ("mean", "fresh"))
-    has_embedding = bool(getattr(model, "embedding", 0))
-    if weights == "embedding" and not has_embedding:
-        raise MegjaxError('The model has no embedding to train. Use weights="all".')
-    if uses_subject(model) and not has_embedding:
-        raise MegjaxError("A module that takes `subject` can be fine-tuned only as a Decoder.")
+    members = members_of(model)
+    has_embedding = any(getattr(member, "embedding", 0) for member in members)
+    if weights == "embedding" and not all(
+        isinstance(member, Decoder) and (member.embedding or member.subject_layer)
+        for member in members
+    ):
+        raise MegjaxError(
+            'The model has no embedding or subject layer to train. Use weights="all".'
+        )
+    if embedding == "fresh" and not has_embedding:
+        warn('embedding="fresh" has no effect, since the model has no embedding.')
+    use = subject_use(model, shape, n_subjects)
+    if use.matters and not (use.allows_unseen and all(isinstance(one, Decoder) for one in members)):
+        raise MegjaxError(
+            "A module that uses `subject` can be fine-tuned only as a Decoder, with its embedding "
+            "or its subject layer."
+        )
 
 
 def _choose_split(
@@ -133,64 +155,9 @@ def _choose_split(
     everything = np.concatenate(list(sets.values()))
     if not np.isin(everything, own_rows).all():
         raise MegjaxError(f"The split holds trials of other subjects than {subject!r}.")
-    parent.examples(store, everything)  # Refuses a class that the run does not know.
+    parent.objective.encode(trials.iloc[everything])  # Refuses a class that the run does not know.
     held_out = np.setdiff1d(everything, sets["train"])
     shared = set(store.digests(held_out)) & set(parent.header["store"]["trained_digests"])
     if np.isin(held_out, parent.split["train"]).any() if is_own else shared:
         warn("The first run was trained on trials that are held out here, so scores are inflated.")
     return sets
-
-
-def restrict(split: Split, rows: np.ndarray) -> Split:
-    """The split's sets within `rows`, without the held-out ones that this empties."""
-    parts = {name: part[np.isin(part, rows)] for name, part in split.items()}
-    return {name: part for name, part in parts.items() if len(part) or name == "train"}
-
-
-def outline_tuning(parent: Outline, settings: TrainSettings, split: Split) -> Outline:
-    """The outline of tuning a run that is itself only outlined."""
-    config, source = parent.config.model_copy(update={"train": settings}), parent.source
-    sfreq = source.layout.sfreq / config.scale.decimate
-    model = build_model(config.model, len(parent.classes), 1, sfreq)
-    return Outline(config, source, check_split(source.trials, split), model)
-
-
-def plan_tuning(
-    parent: Run, weights: str, embedding: str, outline: Outline, scaler: Scaler | None
-) -> Plan:
-    """The new run knows one subject, so that all subjects' runs have one shape."""
-    (subject,), config = outline.subjects, outline.config
-    index = parent.subjects.index(subject) if subject in parent.subjects else UNSEEN
-    params = dict(parent.variables["params"])
-    if "embedding" in params:
-        table = params["embedding"]
-        fresh = np.random.default_rng(config.train.seed).standard_normal(table.shape[1], np.float32)
-        start = table[index] if index != UNSEEN else table.mean(0) if embedding == "mean" else fresh
-        params["embedding"] = start[None]
-    scaler = scaler or _subject_scaler(parent, index, outline.source, outline.split["train"])
-    predictor = parent.predictor(
-        model=outline.model,
-        variables=parent.variables | {"params": params},
-        scaler=scaler,
-        subjects=[subject],
-        batch_size=config.train.batch_size,
-    )
-    frozen = [name for name in params if name != "embedding"] if weights == "embedding" else []
-    if config.model.get("encoder") == "frozen" and weights == "all":
-        frozen = ["encoder"]
-    return Plan(
-        config,
-        outline.source,
-        outline.split,
-        predictor,
-        tuple(frozen),
-        keeps_statistics=weights == "embedding",
-        inherited=tuple(parent.header["store"]["trained_digests"]),
-    )
-
-
-def _subject_scaler(parent: Run, index: int, source: TrialSource, rows: np.ndarray) -> Scaler:
-    if index == UNSEEN and parent.config.scale.per_subject:
-        return fit_scaler(parent.config.scale, source, rows, np.zeros(len(rows), int), 1)
-    own = jax.tree.map(lambda array: array[[index, index]], replace(parent.scaler, pooling=None))
-    return replace(own, pooling=parent.scaler.pooling)

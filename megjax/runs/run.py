@@ -1,15 +1,15 @@
 """A trained run, and opening its folder."""
 
-from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from flax.traverse_util import unflatten_dict
 
 from megjax import files
 from megjax.errors import MegjaxError, warn
@@ -17,18 +17,17 @@ from megjax.files import PathLike
 from megjax.ingest.conform import align_store
 from megjax.inputs.scaling import Scaler
 from megjax.inputs.splits import Split
-from megjax.models.registry import build_model
 from megjax.models.static import as_static, describe_fields
-from megjax.runs.checkpoints import Checkpoints
+from megjax.runs import folder
+from megjax.runs.description import describe_run
 from megjax.settings import differences
-from megjax.store.classes import label_array
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, TrialSource, is_store, open_store
 from megjax.summaries import as_html, run_text
 from megjax.training.config import Config
-from megjax.training.predictor import Predictor
-
-FORMAT_VERSION = 1
+from megjax.training.objectives import objective_type
+from megjax.training.predictor import FitLog, Predictor
+from megjax.training.spec import assemble
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,30 +37,39 @@ class Run(Predictor):
     Attributes
     ----------
     path : Path
+        The run's folder.
     model : flax.linen.Module
+        The model, which takes scaled trials and subject indices.
     variables : dict
-        The weights of the best epoch.
-    classes, subjects : list
+        Its fitted variables: those of the best training epoch, or of the refit if there was one.
+    classes : list
+        The labels, in the order of the columns of `predict_proba`.
+    subjects : list of str
+        The subjects that it was trained on.
+    times : ndarray, shape (n_times,)
+        The times that the model sees, in seconds.
     config : Config
+        Every setting, with the defaults filled in.
     metrics : dict
-        Scores by held-out set. "validation" also chose the epoch, and so is optimistic.
+        The scores of each held-out set. Those of "validation" are marked as ``optimistic`` if its
+        trials chose the training epoch or weighed the candidates. After a refit they are the
+        first fit's, which was not trained on them.
     history : DataFrame
-        One row an epoch.
+        The scores of each training epoch, for each member if the model has several.
+    candidates : DataFrame
+        Each model that was tried: its `name`, its `weight`, and the settings that it chose.
     split : dict of str to ndarray
-        The store's trial numbers, by set.
+        The store's trial numbers in each set.
     predictions : DataFrame
-        One row a held-out trial.
+        One row for each held-out trial, as `predict_table` gives it.
     """
 
     path: Path
-    config: Config
     metrics: dict[str, Any]
-    history: pd.DataFrame
-    best_epoch: int
     header: dict[str, Any]
 
     def __repr__(self) -> str:
-        score = "accuracy" if self.is_classifier else "loss"
+        score = self.objective.measures[-1]
         scores = "".join(f", {name} {score} {row[score]:.3f}" for name, row in self.metrics.items())
         return f"<Run {self.path.name}: {self.config.model['name']}{scores}>"
 
@@ -69,29 +77,49 @@ class Run(Predictor):
         return as_html(run_text(self.describe()))
 
     @cached_property
+    def history(self) -> pd.DataFrame:
+        return pd.DataFrame(self.log.history)
+
+    @property
+    def best_epoch(self) -> int:
+        return self.log.best_epoch
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        return pd.DataFrame(self.log.candidates)
+
+    @cached_property
     def split(self) -> Split:
-        return read_split(self.path)
+        return folder.read_split(self.path)
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        self.require_classifier()
-        saved = read_outputs(self.path)
+        objective, saved = self.objective.require_predictions(), folder.read_outputs(self.path)
         trials = pd.DataFrame({name: saved[name] for name in ("subject", "session")})
-        labels = label_array(self.classes)[saved["label"]]
-        table = self.tabulate(trials.assign(label=labels), saved["logits"])
+        table = self.tabulate(
+            trials.assign(label=objective.decode(saved["label"])), saved["logits"]
+        )
         table.insert(0, "trial", saved["trial"])
         table.insert(0, "set", saved["set"])
         return table
+
+    def for_set(self, name: str) -> "Run":
+        """The run with the weights that may be scored and mapped on this set."""
+        fitted = super().for_set(name)
+        return replace(self, **_fields_of(fitted))
 
     def was_trained_on(self, store: Store) -> bool:
         origin = self.header["store"]
         return bool(store.fingerprint(origin["n_trials"]) == origin["fingerprint"])
 
+    def is_own_store(self, data: Any) -> bool:
+        return is_store(data) and self.was_trained_on(open_store(data))
+
     def find_store(self) -> Store | None:
         """The store that the run was trained on, if it has stayed or moved with the run."""
         origin = self.header["store"]
-        for folder in (self.path / origin["relative_path"], Path(origin["path"])):
-            if is_store(folder) and self.was_trained_on(store := open_store(folder)):
+        for place in (self.path / origin["relative_path"], Path(origin["path"])):
+            if is_store(place) and self.was_trained_on(store := open_store(place)):
                 return store
         return None
 
@@ -111,46 +139,19 @@ class Run(Predictor):
         return align_store(self.own_store(given), self.layout)
 
     def describe(self) -> dict[str, Any]:
-        """What `megjax info` prints."""
-        return {
-            "path": str(self.path),
-            "model": self.config.model["name"],
-            "parameters": sum(leaf.size for leaf in jax.tree.leaves(self.variables["params"])),
-            "store": self.header["store"]["path"],
-            "subjects": self.subjects,
-            "classes": self.classes,
-            "split": {name: len(rows) for name, rows in self.split.items()},
-            "epochs": len(self.history),
-            "best_epoch": self.best_epoch,
-            "metrics": self.metrics,
-            "warnings": self.header["warnings"],
-            "config": self.config.tables(),
-            "versions": self.header["versions"],
-        }
+        """Summarise the run.
+
+        Returns
+        -------
+        dict
+            What ``megjax info --json`` prints: the model and its size, the data, the split, the
+            scores, the warnings, the config, and the methods in words.
+        """
+        return describe_run(self.path)
 
 
-def is_finished(path: Path) -> bool:
-    return (path / "metrics.json").is_file()
-
-
-def read_header(path: Path) -> dict[str, Any]:
-    if not (path / "run.json").is_file():
-        state = "is not a megjax run" if path.exists() else "does not exist"
-        raise MegjaxError(f"{path} {state}. Make a run with `megjax train`.")
-    header = files.read_json(path / "run.json")
-    files.check_format(header, "run", FORMAT_VERSION, path)
-    return dict(header)
-
-
-def read_outputs(path: Path) -> dict[str, np.ndarray]:
-    if not is_finished(path) or not (path / "outputs.npz").exists():
-        raise MegjaxError(f"{path} has no predictions: it is unfinished, or held no trials out.")
-    return files.read_arrays(path / "outputs.npz")
-
-
-def read_split(path: Path) -> Split:
-    saved = files.read_json(path / "split.json")
-    return {name: np.array(rows, int) for name, rows in saved.items()}
+def _fields_of(predictor: Predictor) -> dict[str, Any]:
+    return {field.name: getattr(predictor, field.name) for field in fields(Predictor)}
 
 
 def read_scaler(path: Path, config: Config, layout: Layout) -> Scaler:
@@ -163,43 +164,62 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
     Parameters
     ----------
     path : path
-    model : flax.linen.Module | None
+        The folder that `train` or `finetune` wrote.
+    model : flax.linen.Module | None, default None
         Your own module, if the run was trained with one. A run never imports code.
+
+    Returns
+    -------
+    Run
+        The run, which needs no store to predict.
+
+    Examples
+    --------
+    >>> megjax.load_run(run.path).classes
+    ['left', 'right']
     """
     if isinstance(path, Run):
         return path
-    folder = files.absolute(path)
-    header = read_header(folder)
-    if not is_finished(folder):
-        raise MegjaxError(f"{path} has not finished training. Train again with --resume.")
-    config, layout = Config.parse(header["config"]), Layout.from_json(header["layout"])
+    place = files.absolute(path)
+    header = folder.read_header(place)
+    folder.check_finished(place)
+    described = header["config"]["model"]
     if header["own_model"] and model is None:
         raise MegjaxError(
-            f"{path} was trained with your own module {config.model['name']}. Pass it again, as "
-            "in megjax.load_run(path, model=module)."
+            f"{path} was trained with your own module {described['name']}. Pass it again, as in "
+            "megjax.load_run(path, model=module)."
         )
-    with closing(Checkpoints(folder / "weights", read_only=True)) as weights:
-        variables, notes = weights.latest()
-    if notes["diverged"]:
-        warn(f"The training of {path} ended when its loss became NaN. This is its best epoch.")
-    if model is None:
-        sizes = len(header["classes"]), len(header["subjects"])
-        model = build_model(config.model, *sizes, layout.sfreq / config.scale.decimate)
-    elif header["own_model"]:
-        for change in differences(config.model["fields"], describe_fields(model)):
+    if header["own_model"] and model is not None:
+        changes = differences(described["fields"], describe_fields(model))
+        is_tuned = "finetuned" in header  # Then it has one subject, whatever it is built with.
+        for change in (one for one in changes if not (is_tuned and one.key == "n_subjects")):
             warn(f"This is not the module that {path} was trained with: {change}.")
-    return Run(
-        model=as_static(model),
-        variables=variables,
-        scaler=read_scaler(folder, config, layout),
+    fitted = _read_predictor(place, header, model and as_static(model))
+    if fitted.log.diverged:
+        warn(f"The training of {path} ended when its loss became NaN. This is its best epoch.")
+    metrics = files.read_json(place / "metrics.json")
+    return Run(**_fields_of(fitted), path=place, metrics=metrics, header=header)
+
+
+def _read_predictor(path: Path, header: dict[str, Any], own: nn.Module | None) -> Predictor:
+    config, layout = Config.parse(header["config"]), Layout.from_json(header["layout"])
+    weights, facts = folder.read_fit(path, header)
+    # NumPy's files do not know bfloat16, and keep it as plain bytes.
+    weights = {
+        k: w.view(jnp.bfloat16) if w.dtype == np.dtype("V2") else w for k, w in weights.items()
+    }
+    log, sizes = FitLog(**facts["log"]), (len(header["classes"]), len(facts["subjects"]))
+    model = assemble(config, *sizes, layout.sfreq, own, "finetuned" in header, log.weights)
+    earlier = path / folder.BEFORE_REFIT
+    return Predictor(
+        model=model,
+        variables={"params": {}} | unflatten_dict(weights, sep="/"),
+        scaler=read_scaler(path, config, layout),
         layout=layout,
-        classes=header["classes"],
-        subjects=header["subjects"],
-        batch_size=config.train.batch_size,
-        path=folder,
         config=config,
-        metrics=files.read_json(folder / "metrics.json"),
-        history=pd.DataFrame(notes["history"]),
-        best_epoch=notes["best_epoch"],
-        header=header,
+        objective=objective_type(model)(tuple(header["classes"])),
+        subjects=facts["subjects"],
+        recordings=facts["recordings"],
+        log=log,
+        before_refit=_read_predictor(earlier, header, own) if facts.get("before_refit") else None,
     )

@@ -2,7 +2,8 @@
 
 import os
 import platform
-from contextlib import closing
+from dataclasses import asdict
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -10,83 +11,126 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import tomli_w
+from flax.traverse_util import flatten_dict
 from jax.sharding import Mesh
 
 import megjax
 from megjax import devices, files
-from megjax.runs.checkpoints import Checkpoints
-from megjax.runs.plan import Plan
-from megjax.runs.run import FORMAT_VERSION, read_header
+from megjax.runs import folder
+from megjax.runs.description import validation_chose
+from megjax.runs.scoring import ScoredSet, score_split
 from megjax.store.reader import Store
 from megjax.training.predictor import Predictor
-from megjax.training.scoring import Scored, score_split
+from megjax.training.spec import RunSpec
 
-_PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "mne", "numpy", "scipy")
+_PACKAGES = ("jax", "flax", "optax", "mne", "numpy", "scipy")
 
 
-def create_run(path: Path, plan: Plan, store: Store, notes: dict[str, Any]) -> None:
-    """Write all that is known before training."""
+def first_fit_folder(path: Path, spec: RunSpec) -> Path:
+    return path / folder.BEFORE_REFIT if spec.first_fit().for_refit() else path
+
+
+def create_run(
+    path: Path,
+    spec: RunSpec,
+    start: Predictor,
+    store: Store,
+    parent: dict[str, Any] | None,
+    warnings: list[str],
+) -> None:
+    """Write all that is known before training. `parent` is the header of a run to be fine-tuned."""
+    last = spec.for_refit() or spec
+    inherited = parent["store"]["trained_digests"] if parent else []
     header = {
         "format": "megjax-run",
-        "version": FORMAT_VERSION,
-        "config": plan.config.tables(),
-        "classes": plan.start.classes,
-        "subjects": plan.start.subjects,
+        "version": folder.FORMAT_VERSION,
+        "config": spec.config.tables(),
+        "classes": start.classes,
+        "subjects": last.subjects,
         "store": {
             "path": str(store.path),
             "relative_path": _relative(store.path, path),
             "n_trials": len(store),
             "fingerprint": store.fingerprint(),
-            "trained_digests": sorted({*store.digests(plan.split["train"]), *plan.inherited}),
+            "trained_digests": sorted({*store.digests(last.split["train"]), *inherited}),
         },
-        "versions": {
-            "megjax": megjax.__version__,
-            "python": platform.python_version(),
-            **{name: metadata.version(name) for name in _PACKAGES},
-        },
-        **notes,
-        "layout": plan.start.layout.to_json(),
+        "versions": _versions(),
+        "own_model": spec.config.has_own_model,
+        "split_given": spec.is_split_given,
+        "warnings": warnings,
+        **({"finetuned": spec.tuning.record()} if spec.tuning else {}),
+        "layout": start.layout.to_json(),
     }
     with files.atomic(path) as scratch:
         files.write_json(scratch / "run.json", header)
-        files.write_text(scratch / "config.toml", tomli_w.dumps(plan.config.tables()))
-        files.write_json(scratch / "split.json", plan.split, indent=None)
-        files.write_arrays(scratch / "scaler.npz", plan.start.scaler.arrays())
+        files.write_text(scratch / "config.toml", tomli_w.dumps(spec.config.tables()))
+        files.write_json(scratch / "split.json", spec.split, indent=None)
+        files.write_arrays(first_fit_folder(scratch, spec) / "scaler.npz", start.scaler.arrays())
+
+
+@cache
+def _versions() -> dict[str, str]:
+    own = {"megjax": megjax.__version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _PACKAGES}
 
 
 def _relative(target: Path, start: Path) -> str:
     return os.path.relpath(target, start) if target.drive == start.drive else str(target)
 
 
-def finish_run(
-    path: Path, plan: Plan, trained: Predictor, notes: dict[str, Any], mesh: Mesh
-) -> None:
+def finish_run(path: Path, spec: RunSpec, fitted: Predictor, mesh: Mesh) -> None:
     """Write the weights and the scores. `metrics.json` comes last, and marks a finished run."""
-    scored = score_split(trained, plan.source, plan.split, mesh)
+    scored = score_split(fitted, spec.source, spec.split, mesh)
     if devices.is_primary():
-        files.remove(path / "weights")  # Left by an attempt that was killed just here.
-    devices.wait_for_all(mesh)
-    with closing(Checkpoints(path / "weights")) as weights:
-        weights.save(0, (devices.to_host(trained.variables), notes))
-    if devices.is_primary():
-        files.write_csv(path / "history.csv", pd.DataFrame(notes["history"]))
-        if scored and trained.is_classifier:
-            _write_outputs(path, trained, scored)
-        if notes["diverged"]:
-            files.write_json(path / "run.json", read_header(path) | {"diverged": True})
-        files.write_json(path / "metrics.json", {k: part.metrics() for k, part in scored.items()})
-        for folder in path.glob("checkpoints*"):
-            files.remove(folder)
+        _write_predictor(path, fitted, mesh)
+        files.write_csv(path / "history.csv", pd.DataFrame(fitted.log.history or {"epoch": []}))
+        if scored and fitted.objective.predicts:
+            _write_outputs(path, fitted, scored)
+        _update_header(path, fitted.log.diverged)
+        metrics = {name: part.metrics() for name, part in scored.items()}
+        if "validation" in metrics:
+            chosen = validation_chose(spec.config.tables(), asdict(fitted.log))
+            metrics["validation"]["optimistic"] = bool(chosen)
+        files.write_json(path / "metrics.json", metrics)
+        for checkpoints in path.glob("checkpoints*"):
+            files.remove(checkpoints)
     devices.wait_for_all(mesh)
 
 
-def _write_outputs(path: Path, trained: Predictor, scored: dict[str, Scored]) -> None:
+def _update_header(path: Path, diverged: bool) -> None:
+    header = saved = folder.read_header(path)
+    if saved["version"] < folder.FORMAT_VERSION:
+        header = header | {"version": folder.FORMAT_VERSION, "started_in": saved["version"]}
+    if diverged:
+        header = header | {"diverged": True}
+    if header is not saved:
+        files.write_json(path / "run.json", header)
+
+
+def _write_predictor(path: Path, fitted: Predictor, mesh: Mesh) -> None:
+    facts = {
+        "subjects": fitted.subjects,
+        "recordings": fitted.recordings,
+        "devices": [device.device_kind for device in mesh.devices],
+        "before_refit": fitted.before_refit is not None,
+        "log": asdict(fitted.log),
+    }
+    files.write_arrays(
+        path / "weights.npz", flatten_dict(devices.to_host(fitted.variables), sep="/")
+    )
+    files.write_arrays(path / "scaler.npz", fitted.scaler.arrays())
+    files.write_json(path / "fit.json", facts, indent=None)
+    if fitted.before_refit is not None:
+        _write_predictor(path / folder.BEFORE_REFIT, fitted.before_refit, mesh)
+
+
+def _write_outputs(path: Path, fitted: Predictor, scored: dict[str, ScoredSet]) -> None:
     trials = pd.concat({name: part.trials for name, part in scored.items()}, names=["set", "trial"])
-    logits = np.concatenate([part.logits for part in scored.values()])
-    table = trained.tabulate(trials, logits).reset_index()
+    outputs = np.concatenate([part.outputs for part in scored.values()])
+    table = fitted.tabulate(trials, outputs).reset_index()
     files.write_csv(path / "predictions.csv", table)
     # The CSV escapes text for spreadsheets, so the exact values are kept apart.
     arrays = {name: table[name].to_numpy(str) for name in ("set", "subject", "session")}
-    labels = np.concatenate([part.labels for part in scored.values()])
-    arrays |= {"trial": table["trial"].to_numpy(), "label": labels, "logits": logits}
+    targets = np.concatenate([part.targets for part in scored.values()])
+    arrays |= {"trial": table["trial"].to_numpy(), "label": targets, "logits": outputs}
     files.write_arrays(path / "outputs.npz", arrays)

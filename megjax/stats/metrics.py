@@ -4,22 +4,16 @@ from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
-from scipy.stats import rankdata
+from sklearn.metrics import confusion_matrix, roc_auc_score
 
 from megjax.stats.intervals import wilson_interval
-
-
-def confusion_matrix(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:
-    """Counts, with true classes in rows and predicted ones in columns."""
-    cells = np.bincount(labels * n_classes + predicted, minlength=n_classes**2)
-    return cells.reshape(n_classes, n_classes)
 
 
 def score_logits(logits: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
     """Score logits of (trials, classes) against class indices."""
     n_trials, n_classes = logits.shape
     log_p = log_softmax(logits.astype(np.float64), axis=1)
-    confusion = confusion_matrix(labels, logits.argmax(axis=1), n_classes)
+    confusion = confusion_matrix(labels, logits.argmax(axis=1), labels=np.arange(n_classes))
     hits, sizes = confusion.diagonal(), confusion.sum(axis=1)
     scores = {
         "n_trials": n_trials,
@@ -30,6 +24,5 @@ def score_logits(logits: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
         "loss": float(-log_p[np.arange(n_trials), labels].mean()),
     }
     if n_classes == 2 and sizes.all():
-        ranks = rankdata(log_p[:, 1] - log_p[:, 0])
-        scores["auc"] = float((ranks[labels == 1].mean() - (sizes[1] + 1) / 2) / sizes[0])
+        scores["auc"] = float(roc_auc_score(labels, log_p[:, 1] - log_p[:, 0]))
     return scores | {"confusion": confusion.tolist()}

@@ -11,7 +11,8 @@ import pandas as pd
 from megjax import files, stats
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.files import PathLike
-from megjax.runs.run import Run, read_header, read_outputs
+from megjax.runs.folder import read_header, read_outputs
+from megjax.runs.run import Run
 from megjax.store.classes import Label
 from megjax.summaries import as_html, table_text
 

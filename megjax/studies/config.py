@@ -8,15 +8,20 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
 
-from megjax.errors import MegjaxError, check_choice, listing
+from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.inputs.splits import Selection, SplitSettings, Unit
 from megjax.settings import Settings, merge, override, read_config
 from megjax.training.config import Config, ConfigLike
 
-_TABLES = ("model", "split", "scale", "train")
+_TABLES = ("model", "split", "scale", "augment", "train")
+_MOST_SEEDS = 1000
 
 
 def _count_or_list(value: Any) -> Any:
+    if isinstance(value, int) and value > _MOST_SEEDS:
+        raise MegjaxError(
+            f"study.seeds = {value} is a count of seeds, and the most is {_MOST_SEEDS}."
+        )
     return list(range(value)) if isinstance(value, int) else value
 
 
@@ -37,7 +42,36 @@ _Models = Annotated[dict[str, dict[str, Any]], BeforeValidator(_names_or_tables)
 
 
 class StudySettings(Settings):
-    """The `study` table."""
+    """The `study` table of a config.
+
+    Attributes
+    ----------
+    protocol : "kfold" | "loso" | "split" | "new-subject", default "kfold"
+        How the test sets are made: by folds, by leaving one subject out, by the `split` table, or
+        by leaving one subject out and then adding shares of its trials.
+    folds : int, default 5
+        The number of folds.
+    by : "trial" | "recording" | "subject", default that of the `split` table
+        The unit that is assigned to one fold.
+    groups : str, default "subject"
+        The column of the trial table that a scikit-learn splitter gets as its groups.
+    level : "group" | "subject", default "group"
+        Whether one model is trained for all subjects, or one for each.
+    seeds : int | list of int, default 1
+        The number of seeds that each run is repeated with, or the seeds themselves.
+    select : "all" | "best", default "all"
+        Average the seeds' scores, or score only the seed that validates best.
+    fractions : list of float, default 0.1, 0.2 and so on up to 1
+        The shares of a new subject's trials that the protocol "new-subject" trains on.
+    subsets : dict, default none
+        Named choices of trials, each as in ``split.only``, which are studied apart.
+    analyses : list of str, default none
+        Further analyses to add to the study's folder and report.
+    vectorize : int | None, default 1 on a CPU and otherwise up to 8
+        The number of runs that take their steps in one vmapped program.
+    models : list | dict
+        The models to compare: the names of their configs, or a table for each.
+    """
 
     protocol: Literal["kfold", "loso", "split", "new-subject"] = "kfold"
     folds: Annotated[int, Field(ge=2)] = 5
@@ -54,7 +88,23 @@ class StudySettings(Settings):
 
 
 class VariantSettings(Settings):
-    """One table under `study.models`."""
+    """One model's table under `study.models`.
+
+    Attributes
+    ----------
+    config : str | None, default None
+        The config that this model starts from.
+    level : "group" | "subject" | None, default that of the study
+        Whether it is trained once for all subjects, or once for each.
+    finetune : str | None, default None
+        An earlier model of the study, whose runs are fine-tuned on each subject.
+    weights, embedding : str, default "all" and "mean"
+        How they are fine-tuned, as in `megjax.finetune`.
+    encoder_from : str | None, default None
+        An earlier autoencoder of the study, whose encoder goes in front of this model.
+    model, scale, augment, train : dict
+        This model's own settings, which replace the config's and the study's.
+    """
 
     config: str | None = None
     level: Literal["group", "subject"] | None = None
@@ -64,6 +114,7 @@ class VariantSettings(Settings):
     encoder_from: str | None = None
     model: dict[str, Any] = Field(default_factory=dict)
     scale: dict[str, Any] = Field(default_factory=dict)
+    augment: dict[str, Any] = Field(default_factory=dict)
     train: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -73,6 +124,7 @@ class Variant:
     config: Config
     per_subject: bool
     settings: VariantSettings
+    module: Any = None  # The user's own, in place of the config's `model` table.
 
     @property
     def needs(self) -> str | None:
@@ -98,11 +150,18 @@ class StudyConfig:
 
 
 def load_study_config(
-    config: ConfigLike | Sequence[str], overrides: Mapping[str, Any] | None
+    config: ConfigLike | Sequence[str],
+    overrides: Mapping[str, Any] | None,
+    version: int | None = None,
+    modules: Mapping[str, Any] | None = None,
 ) -> StudyConfig:
-    """Later settings win: a model's `config`, the shared tables, its own tables, the overrides."""
+    """Later settings win: a model's `config`, the shared tables, its own tables, the overrides.
+
+    `version` is the format of the study that is to be resumed, and `modules` are the user's own.
+    """
+    modules = modules or {}
     is_names = isinstance(config, list | tuple)
-    tables = {"study": {"models": config}} if is_names else read_config(config)  # type: ignore[arg-type]
+    tables = {"study": {"models": config}} if is_names else read_config(config, version)  # type: ignore[arg-type]
     forced = dict(overrides or {})
     own = {key: forced.pop(key) for key in list(forced) if key.startswith(("study.", "split."))}
     if isinstance(tables.get("study"), dict) and "models" in tables["study"]:
@@ -115,11 +174,12 @@ def load_study_config(
     split = Config.parse(merge(inherited, {"split": tables.get("split", {})})).split
     study = _with_unit(study, split)
     only = override(tables, forced).get("model", {}).get("name")
-    if not study.models and only is None:
+    if not (study.models or only or modules):
         raise MegjaxError('A study needs models, as in study.models = ["lfcnn", "wavenet"].')
 
     variants: dict[str, Variant] = {}
-    for name, table in (study.models or {only: {}}).items():
+    listed = study.models or ({only: {}} if only else {})
+    for name, table in (listed | {name: listed.get(name, {}) for name in modules}).items():
         if not re.fullmatch(r"\w[\w.+-]*", name):
             raise MegjaxError(
                 f"The model name {name!r} names a folder. Use letters, digits and dashes."
@@ -127,7 +187,7 @@ def load_study_config(
         settings = VariantSettings.parse(table, f"study.models.{name}")
         for needed in filter(None, (settings.finetune, settings.encoder_from)):
             check_choice(f"earlier model for {name} to start from", needed, list(variants))
-        base = merge(read_config(settings.config) if settings.config else {}, tables)
+        base = merge(read_config(settings.config, version) if settings.config else {}, tables)
         if settings.finetune:
             base = variants[settings.finetune].config.tables()
         merged = override(merge(base, settings.model_dump(include=set(_TABLES))), forced)
@@ -137,7 +197,11 @@ def load_study_config(
             raise MegjaxError(
                 f"A study sets each run's train.seed. Use study.seeds = [{resolved.train.seed}]."
             )
-        variants[name] = Variant(name, resolved, level == "subject", settings)
+        if name in modules:
+            resolved = resolved.model_copy(update={"model": {}})
+        if not settings.finetune and (settings.weights, settings.embedding) != ("all", "mean"):
+            warn(f"`weights` and `embedding` have no effect on {name}, which has no `finetune`.")
+        variants[name] = Variant(name, resolved, level == "subject", settings, modules.get(name))
         if parent := variants[name].needs:
             _check_start(variants[name], variants[parent])
     return StudyConfig(study, split, variants)
@@ -156,7 +220,7 @@ def _split_of_models(study: StudySettings) -> dict[str, Any]:
 
 
 def _with_unit(study: StudySettings, split: SplitSettings) -> StudySettings:
-    """Folds deal what the split deals, unless the study says otherwise."""
+    """Folds have the split's unit, unless the study names another."""
     unit = split.test_by or split.by
     if "by" not in study.model_fields_set:
         return study.model_copy(update={"by": unit})
@@ -173,5 +237,5 @@ def _check_start(variant: Variant, parent: Variant) -> None:
     own, first = ((one.config.model, one.config.scale) for one in (variant, parent))
     if variant.settings.finetune and own != first:
         raise MegjaxError(
-            f"{variant.name} fine-tunes {parent.name}, so it can change only `train`."
+            f"{variant.name} fine-tunes {parent.name}, so it can change only `train` and `augment`."
         )

@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold, StratifiedKFold
 
-from megjax.errors import MegjaxError, check_choice, listing
+from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.inputs.splits import Split, SplitSettings, check_split, has_overlap, make_split, select
 from megjax.studies.config import StudySettings
 
 
 @dataclass(frozen=True)
 class Fold:
-    """`lessons` are a new subject's growing training sets, by their share of its trials."""
+    """One test set and its training trials.
+
+    `shares` holds a new subject's growing training sets, by their share of its trials.
+    """
 
     name: str
     subset: str
     split: Split
-    lessons: dict[float, np.ndarray] | None = None
+    shares: dict[float, np.ndarray] | None = None
 
 
 def make_folds(
@@ -36,6 +39,7 @@ def make_folds(
         raise MegjaxError("The study holds no trials out to score. Set split.test.")
     if splitter is not None and (isinstance(splitter, str) or not hasattr(splitter, "split")):
         raise MegjaxError(f"splitter must be one of scikit-learn's, not {splitter!r}.")
+    _warn_of_idle_settings(study, splitter)
     folds = []
     for i, (subset, selection) in enumerate((study.subsets or {"": {}}).items(), 1):
         settings = split.model_copy(update={"only": split.only | selection})
@@ -47,12 +51,24 @@ def make_folds(
         for j, (rest, test) in enumerate(_outer(chosen, study, settings, splitter), 1):
             # Early stopping takes its trials from the fold's training part.
             inner = make_split(trials, settings, within=rest)
-            lessons = None
+            shares = None
             if study.protocol == "new-subject" and splitter is None:
-                test, lessons = _new_subject(trials, test, study, settings)
+                test, shares = _new_subject(trials, test, study, settings)
             sets = check_split(trials, inner | {"test": test})
-            folds.append(Fold(f"{prefix}fold{j}", subset, sets, lessons))
+            folds.append(Fold(f"{prefix}fold{j}", subset, sets, shares))
     return folds
+
+
+def _warn_of_idle_settings(study: StudySettings, splitter: Any) -> None:
+    protocol = "splitter" if splitter is not None else study.protocol
+    needs = {"folds": "kfold", "fractions": "new-subject", "groups": "splitter"}
+    if study.analyses:  # These have folds of their own.
+        del needs["folds"]
+    for key, needed in needs.items():
+        if protocol != needed and getattr(study, key) != getattr(StudySettings(), key):
+            warn(f"The setting study.{key} has no effect here: it is for the {needed} protocol.")
+    if splitter is not None and study.protocol != "kfold":
+        warn("The setting study.protocol has no effect here, since the splitter takes its place.")
 
 
 def _outer(
@@ -87,7 +103,7 @@ def _ask_splitter(splitter: Any, trials: pd.DataFrame, column: str) -> list[Any]
 
 
 def fold_numbers(trials: pd.DataFrame, n_folds: int, by: str, seed: int | None) -> np.ndarray:
-    """The fold that tests each trial. Trials and recordings are dealt within each subject."""
+    """The fold that tests each trial. Folds of trials or recordings are made within subjects."""
     if by == "trial" and has_overlap(trials):
         seed = None  # Scattered windows would overlap nearly all the others.
     shuffling = {"n_splits": n_folds, "shuffle": seed is not None, "random_state": seed}
@@ -116,8 +132,8 @@ def fold_numbers(trials: pd.DataFrame, n_folds: int, by: str, seed: int | None) 
         classes = labels.groupby(units)
         firsts = classes.first()
         can_stratify = (classes.nunique() == 1).all() and firsts.value_counts().min() >= n_folds
-        dealer = (StratifiedKFold if can_stratify else KFold)(**shuffling)
-        for k, (_, tested) in enumerate(dealer.split(firsts, firsts)):
+        folding = (StratifiedKFold if can_stratify else KFold)(**shuffling)
+        for k, (_, tested) in enumerate(folding.split(firsts, firsts)):
             numbers[own[np.isin(units, tested)]] = k
     return numbers
 
@@ -131,8 +147,8 @@ def _new_subject(
     shuffled = trials.loc[np.random.default_rng(split.seed).permutation(own["train"])]
     by_class = shuffled.groupby("label", sort=False)["label"]
     rank, size = by_class.cumcount(), by_class.transform("size")
-    lessons = {
+    shares = {
         f: np.sort(shuffled.index[rank < np.maximum(1, np.round(f * size))])
         for f in study.fractions
     }
-    return own["validation"], lessons
+    return own["validation"], shares

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from megjax import files
 from megjax.errors import MegjaxError
 from megjax.inputs.splits import select
-from megjax.runs.run import load_run
 from megjax.store.reader import Store
 from megjax.studies import figures
 from megjax.studies.overview import overview
@@ -72,7 +71,7 @@ def _write_analysis(name: str, study: Study, store: Store) -> None:
     if saved.exists():
         return
     if name == "domain-shift":
-        result = domain_shift(load_run(study.runs["path"].iloc[0]), store=store)
+        result = domain_shift(study.load_run(study.runs["path"].iloc[0]), store=store)
         write_table(study.path / name, result.distances())
     else:
         options = _sliding_options(study.header["config"], store)

@@ -1,6 +1,7 @@
 """A finished study: its runs, and their scores gathered into comparisons."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,13 @@ from megjax.interpret.permutation.of_runs import importance_name
 from megjax.interpret.permutation.pooling import importance_over_runs
 from megjax.interpret.permutation.result import Importance
 from megjax.interpret.runs import keep
-from megjax.runs.run import is_finished, read_header
+from megjax.models.subjects import with_subjects
+from megjax.runs.folder import is_finished, read_header
+from megjax.runs.run import Run, load_run
 from megjax.studies.comparison import Comparison, outcomes_of
 from megjax.summaries import as_html
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RUN_KEYS = ["model", "subset", "fold", "subject", "fraction"]
 
 
@@ -40,6 +43,7 @@ class Study:
 
     path: Path
     header: dict[str, Any]
+    modules: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         title = f"Study {self.path}: {len(self.header['runs'])} runs"
@@ -144,11 +148,20 @@ class Study:
             runs = runs[runs[column] == choices[column]]
         if runs["fraction"].notna().any():
             runs = runs[runs["fraction"] == runs["fraction"].max()]
-        result = importance_over_runs(list(runs["path"]), over, **options)
+        result = importance_over_runs(
+            [self.load_run(path) for path in runs["path"]], over, **options
+        )
         result = replace(result, settings=result.settings | choices)
         if save:
             keep(self.path, result, importance_name(result))
         return result
+
+    def load_run(self, path: Path) -> Run:
+        """Open one of `runs`, with the user's own module if it was trained with one."""
+        row = self.runs[self.runs["path"] == path].iloc[0]
+        variants = self.header["config"]["study"]["models"]
+        module = self.modules.get(variants[row["model"]].get("finetune", row["model"]))
+        return load_run(path, with_subjects(module, len(read_header(path)["subjects"])))
 
     def _joined(self, table: str) -> pd.DataFrame:
         parts = {name: getattr(comparison, table) for name, comparison in self.comparisons.items()}
@@ -163,7 +176,14 @@ def read_study_header(path: Path) -> dict[str, Any]:
     return dict(header)
 
 
-def load_study(path: PathLike | Study) -> Study:
+def own_modules(model: Any) -> dict[str, Any]:
+    """The `model` argument of `study`, by name. A lone module goes by its class's."""
+    if model is None or isinstance(model, Mapping):
+        return dict(model or {})
+    return {type(model).__name__: model}
+
+
+def load_study(path: PathLike | Study, model: Any = None) -> Study:
     """Open a finished study."""
     if isinstance(path, Study):
         return path
@@ -171,4 +191,4 @@ def load_study(path: PathLike | Study) -> Study:
     header = read_study_header(folder)
     if left := sum(not is_finished(folder / run["path"]) for run in header["runs"]):
         raise MegjaxError(f"{path} has {left} runs left to train. Run it again with --resume.")
-    return Study(folder, header)
+    return Study(folder, header, own_modules(model))

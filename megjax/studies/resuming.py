@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from megjax.errors import MegjaxError
-from megjax.runs.trainer import FREE_ON_RESUME
-from megjax.settings import differences
+from megjax.runs.resuming import FREE_ON_RESUME
+from megjax.settings import clauses, differences
 from megjax.studies.results import read_study_header
+from megjax.training.config import Config
 
 _FREE = ("study.vectorize", "study.analyses", *FREE_ON_RESUME)
 
@@ -17,17 +18,15 @@ def check_same_study(path: Path, header: dict[str, Any]) -> None:
     """Refuse any change that would mix runs of different settings."""
     saved = read_study_header(path)
     fixed = _fixed_models(path, saved["config"]["study"]["models"])
-    changes = differences(
-        _with_models(saved["config"], fixed), _with_models(header["config"], fixed)
-    )
-    changes = [change for change in changes if not change.split()[0].endswith(_FREE)]
+    old, new = (_with_models(one["config"], fixed) for one in (saved, header))
+    changes: list[object] = [one for one in differences(old, new) if not one.key.endswith(_FREE)]
     if saved["store"]["fingerprint"] != header["store"]["fingerprint"]:
         changes = [f"the store holds other data than {saved['store']['path']} did"]
     if not changes and saved["folds"] != header["folds"]:
         changes = ["the folds hold other trials"]
     if changes:
         raise MegjaxError(
-            f"Cannot resume {path}: {'; '.join(changes)}. Undo that, or use a new folder."
+            f"Cannot resume {path}: {clauses(changes)}. Undo that, or use a new folder."
         )
 
 
@@ -43,5 +42,11 @@ def _fixed_models(path: Path, models: dict[str, Any]) -> set[str]:
 
 
 def _with_models(config: dict[str, Any], names: set[str]) -> dict[str, Any]:
-    models = {name: table for name, table in config["study"]["models"].items() if name in names}
+    """The config with these models only, and with the settings that later releases added."""
+    models = {
+        name: table
+        | Config.parse({key: table[key] for key in table.keys() & Config.model_fields}).tables()
+        for name, table in config["study"]["models"].items()
+        if name in names
+    }
     return config | {"study": config["study"] | {"models": models}}

@@ -1,8 +1,7 @@
-"""Batches on the devices: gathered from resident trials, or streamed from the store."""
+"""The trials of the coming steps: their order, and how they reach the devices."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from collections.abc import Generator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
@@ -11,158 +10,161 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array, Int
 
 from megjax import devices
-from megjax.inputs.scaling import Scaler
-from megjax.store.reader import TrialSource
-from megjax.training.config import TrainSettings
-from megjax.training.step import Batch
+from megjax.inputs.augmentation import draw_partners
+from megjax.training.config import Config
+from megjax.training.examples import PADDING, Batch, Examples, in_rows
 
-PADDING = -1
 _RESIDENT_SHARE = 0.4
 # Small data sets need not pad to a whole batch. Rounding lets similar folds share a program.
 _WIDTH_STEP = 32
-_LOAD_BYTES = 16 * 2**20
-
-Schedule = Callable[[int], np.ndarray]
-"""Gives a batch's positions among the examples, from its number alone."""
-
-
-class Examples(NamedTuple):
-    """Trials of a store, with the indices and loss weights that a model is given."""
-
-    rows: np.ndarray
-    subject: np.ndarray
-    label: np.ndarray
-    weight: np.ndarray
-
-    def at(self, positions: np.ndarray) -> "Examples":
-        """Padding repeats a real trial, so that it stays finite, and weighs nothing."""
-        chosen = Examples(*(column[np.maximum(positions, 0)] for column in self))
-        return chosen._replace(weight=np.where(positions == PADDING, np.float32(0), chosen.weight))
+_BLOCK_BYTES = 16 * 2**20
 
 
 @dataclass(frozen=True)
-class Shuffled:
-    """The training order. It depends on the seed and the step, and never on the devices."""
+class BatchShape:
+    """How a step's trials are laid out in slices, whose gradients add up to that of the whole."""
 
-    n_trials: int
     step_size: int
     slice_size: int
-    shape: tuple[int, int]
-    seed: int
+    n_slices: int
+    width: int  # A slice with its padding, which the devices divide evenly.
 
     @classmethod
-    def plan(
-        cls, n_trials: int, settings: TrainSettings, model: Any, trial: tuple[int, ...], mesh: Mesh
+    def of(
+        cls, n_trials: int, config: Config, model: Any, trial: tuple[int, ...], mesh: Mesh
     ) -> Self:
-        """Lay a step's trials out in slices, whose gradients add up to that of the whole."""
-        step_size, slice_size = settings.batch_size * settings.accumulate, settings.batch_size
+        batch_size = slice_size = config.train.batch_size
+        step_size = batch_size * config.train.accumulate
         most = min(step_size, devices.round_up(n_trials, _WIDTH_STEP))
         if (values := getattr(model, "cpu_slice", None)) and jax.default_backend() == "cpu":
             slice_size = math.ceil(most / math.ceil(most / max(1, values // math.prod(trial))))
-        slice_size = min(slice_size, settings.batch_size, most)
-        shape = math.ceil(most / slice_size), devices.round_up(slice_size, mesh.size)
-        return cls(n_trials, step_size, slice_size, shape, settings.seed)
+        slice_size = min(slice_size, batch_size, most)
+        width = devices.round_up(slice_size, mesh.size)
+        return cls(step_size, slice_size, math.ceil(most / slice_size), width)
+
+
+class TrialOrder:
+    """Which trials each step takes. It follows from the seed, and never from the devices."""
+
+    def __init__(self, examples: Examples, shape: BatchShape, config: Config) -> None:
+        self.shape, self._examples, self._config = shape, examples, config
+        self.steps_per_epoch = math.ceil(len(examples) / shape.step_size)
+        self._epoch = lru_cache(maxsize=2)(self._draw_epoch)
+
+    def positions(self, start: int, count: int) -> Int[np.ndarray, "steps slices sources trials"]:
+        """The positions among the examples of the trials of `count` steps."""
+        first, skipped = divmod(start, self.steps_per_epoch)
+        epochs = range(first, first + math.ceil((skipped + count) / self.steps_per_epoch))
+        return np.concatenate(list(map(self._epoch, epochs)))[skipped : skipped + count]
+
+    def _draw_epoch(self, epoch: int) -> np.ndarray:
+        shape, examples, seed = self.shape, self._examples, [self._config.train.seed, epoch]
+        table = np.full((self.steps_per_epoch, shape.n_slices, shape.width), PADDING, np.int32)
+        step, place = np.divmod(np.arange(len(examples)), shape.step_size)
+        order = np.random.default_rng(seed).permutation(len(examples))
+        table[step, *np.divmod(place, shape.slice_size)] = order
+        partners = draw_partners(
+            self._config.augment, examples.subject, examples.target, [*seed, 1]
+        )
+        return np.where(table == PADDING, PADDING, partners[:, table]).transpose(1, 2, 0, 3)
+
+
+class Resident(NamedTuple):
+    """Batches that are gathered from trials which stay on the devices."""
+
+    trials: Batch
+    positions: Int[Any, "... trials"]
 
     @property
-    def steps_per_epoch(self) -> int:
-        return math.ceil(self.n_trials / self.step_size)
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.positions.shape)
 
-    def __call__(self, step: int) -> np.ndarray:
-        epoch, index = divmod(step, self.steps_per_epoch)
-        chosen = _order(self.seed, epoch, self.n_trials)[index * self.step_size :][: self.step_size]
-        positions = np.full(self.shape, PADDING, np.int32)
-        positions[np.divmod(np.arange(len(chosen)), self.slice_size)] = chosen
-        return positions
-
-
-@lru_cache(maxsize=64)
-def _order(seed: int, epoch: int, n_trials: int) -> np.ndarray:
-    return np.random.default_rng([seed, epoch]).permutation(n_trials)
+    def batch(self, index: Any, mesh: Mesh) -> Batch:
+        positions = self.positions[index]
+        sharding = devices.by_trial(mesh, positions.ndim - 1)
+        positions = jax.lax.with_sharding_constraint(positions, sharding)
+        rows = jnp.maximum(positions, 0)
+        batch = Batch(*(column.at[rows].get(mode="promise_in_bounds") for column in self.trials))
+        batch = batch._replace(weight=jnp.where(positions == PADDING, 0, batch.weight))
+        return jax.lax.with_sharding_constraint(batch, sharding)
 
 
-def fits_on_devices(n_trials: int, scaler: Scaler, mesh: Mesh) -> bool:
+class Streamed(NamedTuple):
+    """Batches that were read from the store for one call."""
+
+    batches: Batch
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.batches.weight.shape)
+
+    def batch(self, index: Any, mesh: Mesh) -> Batch:
+        return Batch(*(column[index] for column in self.batches))
+
+
+def stream_steps(
+    examples: Examples, order: TrialOrder, start: int, stop: int, most: int, mesh: Mesh
+) -> Generator[tuple[Streamed, int]]:
+    """Blocks of up to `most` steps, each with its number of steps. None spans two epochs."""
+    step_bytes = 4 * order.positions(0, 1).size * math.prod(examples.source.layout.shape)
+    size = int(np.clip(_BLOCK_BYTES // step_bytes, 1, min(most, order.steps_per_epoch)))
+    per_epoch = math.ceil(order.steps_per_epoch / size)
+    first_epoch, skipped = divmod(start, order.steps_per_epoch)
+    last_epoch, taken = divmod(stop, order.steps_per_epoch)
+    n_blocks = (last_epoch - first_epoch) * per_epoch + math.ceil(taken / size) - skipped // size
+
+    def span(number: int) -> tuple[int, int]:
+        epoch, block = divmod(first_epoch * per_epoch + skipped // size + number, per_epoch)
+        first = epoch * order.steps_per_epoch + block * size
+        return max(first, start), min(first + size, (epoch + 1) * order.steps_per_epoch, stop)
+
+    blocks = examples.stream(lambda number: order.positions(span(number)[0], size), n_blocks, mesh)
+    for number, block in enumerate(blocks):
+        first, last = span(number)
+        yield Streamed(block), last - first
+
+
+def resident_size(examples: Examples) -> int:
+    """The trials to make room for. Rounding up lets folds of unequal size share a program."""
+    count, n_all = len(examples), len(examples.source.trials)
+    if 4 * n_all * math.prod(examples.scaler.shape) < _BLOCK_BYTES // 2:
+        return max(_WIDTH_STEP * 4, 1 << (n_all - 1).bit_length())
+    if count > 2 * n_all // 3:
+        return n_all
+    return devices.round_up(count, 1 << max(5, count.bit_length() - 3))
+
+
+def fits_on_devices(examples: Examples, mesh: Mesh) -> bool:
     """Several processes stream, so that each reads only its share."""
-    needed = 4 * n_trials * math.prod(scaler.shape)
+    needed = 4 * resident_size(examples) * math.prod(examples.scaler.shape)
     return not mesh.is_multi_process and needed < _RESIDENT_SHARE * devices.free_bytes(mesh)
 
 
-class Feed:
-    """Scaled examples in batches of one shape, sharded by trial."""
-
-    def __init__(
-        self, source: TrialSource, scaler: Scaler, examples: Examples, mesh: Mesh, resident: bool
-    ) -> None:
-        self.examples = examples
-        self._source = source
-        self._mesh = mesh
-        self._scaler = devices.replicate(scaler, mesh)
-        self._resident = self._load_all() if resident else None
-
-    def __len__(self) -> int:
-        return len(self.examples.rows)
-
-    def batches(self, schedule: Schedule, start: int, stop: int) -> Generator[Batch]:
-        if self._resident is None:
-            return self._stream(schedule, start, stop)
-        return (_gather(self._mesh, self._resident, schedule(i)) for i in range(start, stop))
-
-    def in_order(self, batch_size: int) -> Iterator[Batch]:
-        """Every example once, with padding after the last."""
-        width = devices.round_up(batch_size, self._mesh.size)
-        positions = np.arange(devices.round_up(len(self), width), dtype=np.int32)
-        positions[len(self) :] = PADDING
-        table = positions.reshape(-1, width)
-        return self.batches(table.__getitem__, 0, len(table))
-
-    def _read(self, positions: np.ndarray) -> Batch:
-        axis = positions.ndim - 1
-        share = self.examples.at(devices.own_share(positions, self._mesh, axis))
-        x = self._source.read(share.rows.ravel())
-        x = x.reshape(*share.rows.shape, *x.shape[1:])
-        return devices.from_shares(Batch(x, *share[1:]), self._mesh, axis)  # type: ignore[arg-type]
-
-    def _stream(self, schedule: Schedule, start: int, stop: int) -> Generator[Batch]:
-        import grain  # Slow to import, and most data is resident.
-
-        steps = grain.MapDataset.range(start, stop).map(lambda step: self._read(schedule(step)))
-        # The default buffer of 500 batches would be about 10 GB of MEG.
-        reading = steps.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
-        with closing(iter(reading)) as batches:
-            for batch in batches:
-                yield _scale(self._scaler, batch)
-
-    def _load_all(self) -> Batch:
-        size = min(len(self), max(1, _LOAD_BYTES // (4 * math.prod(self._source.layout.shape))))
-        shape = len(self), *self._scaler.shape
-        x = jnp.zeros(shape, "float32", device=devices.replicated(self._mesh))
-        for start in range(0, len(self), size):
-            # The last chunk overlaps the one before, so that all have one shape.
-            chunk = self.examples.at(np.arange(size) + min(start, len(self) - size))
-            physical = self._source.read(chunk.rows)
-            x = _insert(x, self._scaler, physical, chunk.subject, min(start, len(self) - size))
-            x.block_until_ready()
-        return Batch(x, *devices.replicate(self.examples[1:], self._mesh))
+def load_resident(examples: Examples, mesh: Mesh) -> Batch:
+    """The scaled examples on every device, with padding after the last."""
+    size, whole = resident_size(examples), devices.replicated(mesh)
+    chunk = min(size, max(1, _BLOCK_BYTES // (4 * math.prod(examples.source.layout.shape))))
+    padded = examples.at(in_rows(np.arange(len(examples)), size)[0])
+    x = _zeros((size, *examples.scaler.shape), whole)
+    scaler = devices.replicate(examples.scaler, mesh, copy=False)
+    for start in range(0, len(examples), chunk):
+        # The last chunk overlaps the one before, so that all have one shape.
+        own = slice(first := min(start, size - chunk), first + chunk)
+        needed, place = np.unique(padded.rows[own], return_inverse=True)
+        physical = examples.source.read(needed)[place]
+        x = _insert(x, scaler, physical, padded.scaler_row[own], first).block_until_ready()
+    return Batch(x, *devices.replicate((padded.subject, padded.target, padded.weight), mesh))
 
 
 @partial(jax.jit, donate_argnames="x")
-def _insert(
-    x: jax.Array, scaler: Scaler, chunk: jax.Array, subject: jax.Array, start: int
-) -> jax.Array:
-    return jax.lax.dynamic_update_slice_in_dim(x, scaler(chunk, subject), start, axis=0)
+def _insert(x: Array, scaler: Any, chunk: Array, scaler_row: Array, start: int) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(x, scaler(chunk, scaler_row), start, axis=0)
 
 
-@jax.jit
-def _scale(scaler: Scaler, batch: Batch) -> Batch:
-    scale = jax.vmap(scaler) if batch.subject.ndim == 2 else scaler
-    return batch._replace(x=scale(batch.x, batch.subject))
-
-
-@partial(jax.jit, static_argnames="mesh")
-def _gather(mesh: Mesh, resident: Batch, positions: jax.Array) -> Batch:
-    sharding = devices.by_trial(mesh, positions.ndim - 1)
-    positions = jax.lax.with_sharding_constraint(positions, sharding)
-    batch = jax.tree.map(lambda column: column[jnp.maximum(positions, 0)], resident)
-    batch = batch._replace(weight=jnp.where(positions == PADDING, 0, batch.weight))
-    return jax.lax.with_sharding_constraint(batch, sharding)
+@partial(jax.jit, static_argnums=(0, 1))
+def _zeros(shape: tuple[int, ...], sharding: Any) -> Array:
+    """Made where they will live, where `jnp.zeros` would first make them on one device."""
+    return jax.lax.with_sharding_constraint(jnp.zeros(shape, jnp.float32), sharding)

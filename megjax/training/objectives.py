@@ -18,12 +18,20 @@ from scipy.special import softmax
 
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.stats import chance_test
+from megjax.stats.calibration import logit_weights
 from megjax.stats.metrics import score_logits
 from megjax.store.classes import Label, label_array, sorted_labels
 
 ClassWeights = str | Mapping[str, float] | None
 
 _PER_SUBJECT = ("n_trials", "accuracy", "balanced_accuracy", "majority_rate", "auc", "loss")
+# Penalties on the weights of logits. The first only keeps the gain finite where the classes
+# separate. The second keeps a small validation set from deciding too much, and the third keeps it
+# from blowing up the logits of a model whose own cross-validation found nothing.
+_GAIN_PENALTY, _ENSEMBLE_PENALTY, _HESITANT_PENALTY = 0.1, 3.0, 0.5
+_LEAST_WEIGHT = 0.01
+# Keeps the logarithm finite for a class that a sample lacks.
+_UNSEEN_COUNT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -128,6 +136,39 @@ class Classification(Objective):
             per_subject[subject] = {name: scores[name] for name in _PER_SUBJECT if name in scores}
         overall = score_logits(outputs, targets)
         return overall | {"classes": list(self.classes), "per_subject": per_subject}
+
+    def headline(self, outputs: np.ndarray, targets: np.ndarray) -> dict[str, float]:
+        """The one score by which models are listed."""
+        return {"accuracy": float(np.mean(outputs.argmax(axis=1) == targets))}
+
+    def as_numbers(self, targets: np.ndarray) -> np.ndarray:
+        """The targets as (trials, outputs), for a least-squares fit."""
+        return np.eye(len(self.classes))[targets]
+
+    def baseline(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The outputs of a model that ignores its input."""
+        counts = np.bincount(targets, weights, len(self.classes)) + _UNSEEN_COUNT
+        return np.log(counts / counts.sum())
+
+    def calibrate(
+        self, outputs: np.ndarray, targets: np.ndarray, weights: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """The gain and offset that turn held-out outputs of a least-squares fit into logits."""
+        baseline = self.baseline(targets, weights)
+        evidence = outputs - np.exp(baseline)
+        (gain,) = logit_weights(evidence[None], baseline, targets, weights, _GAIN_PENALTY)
+        gain = max(gain, _LEAST_WEIGHT)
+        return gain, baseline - gain * np.exp(baseline)
+
+    def weigh(
+        self, outputs: np.ndarray, targets: np.ndarray, weights: np.ndarray, baseline: np.ndarray
+    ) -> np.ndarray:
+        """The weight in an ensemble of each model, from its held-out outputs."""
+        penalties = _ENSEMBLE_PENALTY, _HESITANT_PENALTY
+        found = logit_weights(outputs - baseline, baseline, targets, weights, *penalties)
+        if not found.any():  # None is better than guessing, but the run still needs one.
+            found[np.argmax((outputs.argmax(axis=2) == targets).mean(axis=1))] = _LEAST_WEIGHT
+        return found
 
     def decode(self, targets: np.ndarray) -> np.ndarray:
         """The labels, as the user gave them, of these targets."""

@@ -1,44 +1,77 @@
 """A model with all that it needs to decode trials in physical units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import flax.linen as nn
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
-from scipy.special import softmax
 
 from megjax import devices
-from megjax.errors import MegjaxError, check_choice, listing
+from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.ingest.conform import conform
-from megjax.inputs.scaling import Scaler
-from megjax.models.calling import uses_subject
-from megjax.models.decoder import UNSEEN, Variables
+from megjax.inputs.scaler_fitting import fit_scaler
+from megjax.inputs.scaling import POOLED, Scaler
+from megjax.models.decoder import UNSEEN
+from megjax.models.subjects import subject_use
 from megjax.store.classes import Label, label_array
 from megjax.store.layout import Layout
 from megjax.store.reader import TrialSource
-from megjax.training.feed import Examples, Feed
-from megjax.training.step import score_batch
+from megjax.store.views import View
+from megjax.training.config import Config
+from megjax.training.descent import score
+from megjax.training.examples import Examples
+from megjax.training.objectives import Objective
+from megjax.training.spec import NO_UNSEEN
 
-Unseen = Literal["error", "mean"]
+Unseen = Literal["error", "mean", "adapt"]
 
 # Scaled training trials have an amplitude near 1. The usual unit mix-ups are 1e6 and more.
 _PLAUSIBLE_FACTOR = 1e3
+# With fewer trials, scaling by their own statistics would remove much of what tells them apart.
+_FEWEST_TO_ADAPT = 8
+
+
+@dataclass(frozen=True)
+class FitLog:
+    """How a fit went, in values that JSON can hold."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)
+    best_epoch: int = 0
+    diverged: bool = False
+    # For each model that was tried: its name, its weight, its validation scores and what it chose.
+    candidates: list[dict[str, Any]] = field(default_factory=list)
+    # A network that diverged in its first training epoch has no weights worth keeping.
+    is_usable: bool = True
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {row["name"]: row["weight"] for row in self.candidates}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Predictor:
-    """The order of `classes` is that of the logits, and of `subjects` that of the embeddings."""
+    """A module with its variables and its scaler. `subjects` orders the rows of both."""
 
     model: nn.Module
     variables: dict[str, Any]
     scaler: Scaler
     layout: Layout
-    classes: list[Label]
+    config: Config
+    objective: Objective
     subjects: list[str]
-    batch_size: int
+    # The subject and session of each recording that has a row of the scaler.
+    recordings: list[list[str]]
+    log: FitLog
+    # After a refit, the earlier fit. It alone may be scored or mapped on the validation trials.
+    before_refit: "Predictor | None"
+
+    @property
+    def classes(self) -> list[Label]:
+        """The labels, in the order of the columns of `predict_proba`."""
+        return list(self.objective.classes)
 
     @property
     def times(self) -> np.ndarray:
@@ -47,7 +80,7 @@ class Predictor:
 
     @property
     def sfreq(self) -> float:
-        """The rate of the samples that the model sees."""
+        """The rate of the samples that the model sees, in hertz."""
         return self.layout.sfreq / self.scaler.samples.step
 
     def predict(
@@ -58,18 +91,32 @@ class Predictor:
         unseen: Unseen = "error",
         prepared: bool = False,
     ) -> np.ndarray:
-        """The most probable label of each trial, as the training data gave it.
+        """Predict the class of each trial.
 
         Parameters
         ----------
         data : Epochs | Raw | array | path | Store
-            Anything that `prepare` takes, or a store. The run's preprocessing is applied.
-        subject : str | list of str | None
-            Whose trials they are. Needed where neither `data` nor the run settles it.
-        unseen : "error" | "mean"
-            "mean" decodes a new subject with the mean embedding and the pooled scaler.
-        prepared : bool
-            The array is already preprocessed, as from `Store.read`.
+            Anything that `prepare` takes, or a store. The run's preprocessing is applied to it.
+        subject : str | list of str | None, default None
+            Whose trials they are, or one name for each trial. It is needed where neither `data`
+            nor the run settles it.
+        unseen : "error" | "mean" | "adapt", default "error"
+            What to do with a subject that the run was not trained on. "mean" scales it by the
+            statistics of all training trials. "adapt" scales and aligns it by those of its own
+            trials in `data`, without their labels, so give them all at once. Both use the mean
+            embedding and the weights that all subjects share.
+        prepared : bool, default False
+            Whether `data` is an array that is already preprocessed, as from `Store.read`.
+
+        Returns
+        -------
+        ndarray, shape (n_trials,)
+            The most probable label of each trial, as the training data gave it.
+
+        Examples
+        --------
+        >>> run.predict(epochs, subject="new", unseen="adapt").shape
+        (60,)
         """
         table = self.predict_table(data, subject, unseen=unseen, prepared=prepared)
         return table["predicted"].to_numpy(label_array(self.classes).dtype)
@@ -82,7 +129,13 @@ class Predictor:
         unseen: Unseen = "error",
         prepared: bool = False,
     ) -> np.ndarray:
-        """Probabilities of (trials, classes), in the order of `classes`. See `predict`."""
+        """Predict the probability of each class. The arguments are those of `predict`.
+
+        Returns
+        -------
+        ndarray, shape (n_trials, n_classes)
+            The probabilities, in the order of `classes`.
+        """
         table = self.predict_table(data, subject, unseen=unseen, prepared=prepared)
         return table.iloc[:, -len(self.classes) :].to_numpy()
 
@@ -94,102 +147,139 @@ class Predictor:
         unseen: Unseen = "error",
         prepared: bool = False,
     ) -> pd.DataFrame:
-        """One row a trial: its source, its prediction and the probabilities. See `predict`."""
-        self.require_classifier()
-        tables = []
-        for source in conform(data, self.layout, self.classes, subject, prepared):
-            tables.append(self.tabulate(self._named(source.trials), self.logits(source, unseen)))
+        """Predict each trial, and say where it came from. The arguments are those of `predict`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each trial: its `subject`, `session` and `onset` where they are known, the
+            `predicted` class, and the probability of each class in a column ``p_CLASS``.
+        """
+        self.objective.require_predictions()
+        sources: Any = conform(data, self.layout, self.classes, subject, prepared)
+        if unseen == "adapt":  # A new subject's statistics come from all of its recordings.
+            sources = [View.joined(list(sources))]
+        is_own = self.is_own_store(data)
+        tables = [
+            self.tabulate(self._named(source.trials), self.outputs(source, unseen, is_own))
+            for source in sources
+        ]
         return pd.concat(tables, ignore_index=True)
 
-    def logits(self, source: TrialSource, unseen: Unseen) -> np.ndarray:
-        """The logits of all of a source's trials, which need no labels."""
-        index = self.subject_index(self._named(source.trials)["subject"], unseen)
-        rows, mesh = np.arange(len(index)), devices.make_mesh()
-        self.check_units(source, rows, index)
-        examples = Examples(rows, index, np.zeros_like(index), np.ones(len(rows), np.float32))
-        return self.score(Feed(source, self.scaler, examples, mesh, resident=False), mesh)[1]
+    def is_own_store(self, data: Any) -> bool:
+        """Whether a session's name in `data` means the recording of that name in training."""
+        return False
+
+    def outputs(self, source: TrialSource, unseen: Unseen, is_own: bool = False) -> np.ndarray:
+        """The outputs for all of a source's trials, which need no labels."""
+        source = View(source.layout, self._named(source.trials), source.read)
+        examples = self._unlabelled(source, np.arange(len(source.trials)), unseen, is_own)
+        check_units(examples)
+        return self.score(examples, devices.make_mesh())[1]
 
     def _named(self, trials: pd.DataFrame) -> pd.DataFrame:
         """Trials of no stated subject are those of the only one."""
         is_settled = len(self.subjects) == 1 and trials["subject"].isna().all()
         return trials.assign(subject=self.subjects[0]) if is_settled else trials
 
-    def predictor(self, **changes: Any) -> "Predictor":
-        """A plain predictor like this one, with some fields replaced."""
-        own = {field.name: getattr(self, field.name) for field in fields(Predictor)}
-        return Predictor(**own | changes)
-
-    def tabulate(self, trials: pd.DataFrame, logits: np.ndarray) -> pd.DataFrame:
+    def tabulate(self, trials: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
         known = [name for name in ("subject", "session", "onset", "label") if name in trials]
-        probabilities = softmax(logits.astype(np.float64), axis=1)
-        columns = {f"p_{label}": p for label, p in zip(self.classes, probabilities.T, strict=True)}
-        predicted = label_array(self.classes)[logits.argmax(axis=1)]
-        table = pd.DataFrame({"predicted": predicted, **columns}, index=trials.index)
+        table = self.objective.require_predictions().tabulate(outputs).set_axis(trials.index)
         return pd.concat([trials[known], table], axis=1)
 
-    def subject_index(self, names: pd.Series, unseen: Unseen) -> np.ndarray:
-        check_choice("value of unseen", unseen, ("error", "mean"))
-        index = pd.Index(self.subjects).get_indexer(names)
-        matters = uses_subject(self.model) or self.scaler.is_per_subject
-        if (index == UNSEEN).any() and names.isna().any() and matters and unseen == "error":
+    def for_set(self, name: str) -> "Predictor":
+        """The predictor that may be scored on this set, since it was not trained on it."""
+        return self.before_refit if name == "validation" and self.before_refit else self
+
+    def examples(
+        self,
+        source: TrialSource,
+        rows: np.ndarray,
+        unseen: Unseen | None = None,
+        is_own: bool = True,
+    ) -> Examples:
+        """Labelled trials as the model takes them. By default `scale.unseen` is followed."""
+        target = self.objective.encode(source.trials.iloc[rows])
+        examples = self._unlabelled(source, rows, unseen or self.config.scale.unseen, is_own)
+        return replace(examples, target=target)
+
+    def _unlabelled(
+        self, source: TrialSource, rows: np.ndarray, unseen: Unseen, is_own: bool
+    ) -> Examples:
+        trials = source.trials.iloc[rows].reindex(columns=["subject", "session"])
+        subject = self._subject_index(trials["subject"], unseen)
+        scaler, scaler_row, settings = self.scaler, subject.copy(), self.config.scale
+        unit, lacks_row = ["subject"], (subject == UNSEEN) & (unseen == "adapt")
+        if settings.per_recording:
+            unit, adapts = ["subject", "session"], "adapt" in (unseen, settings.unseen)
+            known = pd.MultiIndex.from_tuples(map(tuple, self.recordings))
+            index = known.get_indexer(pd.MultiIndex.from_frame(trials))
+            has_row = is_own & (index >= 0)
+            scaler_row[has_row] = len(self.subjects) + index[has_row]
+            lacks_row = np.where(subject == UNSEEN, lacks_row, adapts & ~has_row)
+        lacking = np.flatnonzero(lacks_row)
+        for own in trials.iloc[lacking].fillna("").groupby(unit, sort=False).indices.values():
+            if len(own) < _FEWEST_TO_ADAPT:
+                warn(
+                    f"A new {unit[-1]} with {len(own)} trials is scaled by the training trials' "
+                    f"statistics, since adapting to it takes {_FEWEST_TO_ADAPT} or more."
+                )
+                continue
+            # The pooled row is repeated after the new one, since it must stay the last.
+            scaler_row[lacking[own]] = len(scaler.gain)
+            scaler = scaler.followed_by(self._adapted(source, rows[lacking[own]]))
+        weight = np.ones(len(rows), np.float32)
+        return Examples(source, scaler, rows, scaler_row, subject, np.zeros_like(subject), weight)
+
+    def _adapted(self, source: TrialSource, rows: np.ndarray) -> Scaler:
+        """A row that is fitted to these trials, followed by the pooled one."""
+        own, pooled = fit_scaler(self.config.scale, source, [rows]), self.scaler.take([POOLED])
+        if self.config.scale.has_pca:  # Its own axes would mean nothing to the model.
+            own = replace(own.take([0]), projection=pooled.projection)
+        return own.take([0]).followed_by(pooled)
+
+    def _subject_index(self, names: pd.Series, unseen: Unseen) -> np.ndarray:
+        check_choice("value of unseen", unseen, ("error", "mean", "adapt"))
+        index = pd.Index(self.subjects).get_indexer(names).astype(np.int32)
+        if not (is_new := index == UNSEEN).any():
+            return index
+        use = subject_use(self.model, self.scaler.shape, len(self.subjects))
+        matters = use.matters or self.scaler.is_per_subject
+        if unseen == "error" and matters and names.isna().any():
             raise MegjaxError(
                 f"This run has several subjects ({listing(self.subjects)}). Say whose trials "
                 "these are with subject= (--subject)."
             )
-        is_own = matters or len(self.subjects) == 1
-        if (index == UNSEEN).any() and is_own and unseen == "error":
+        if not use.allows_unseen:
+            raise MegjaxError(f"Unknown subject {listing(names[is_new].unique())}. {NO_UNSEEN}")
+        if unseen == "error" and (matters or len(self.subjects) == 1):
             raise MegjaxError(
-                f"Unknown subject {listing(names[index == UNSEEN].unique())}: the run was trained "
-                f"on {listing(self.subjects)}. Fine-tune it on the new subject (megjax.finetune), "
-                'or use the mean embedding and pooled scaler with unseen="mean" (--unseen mean).'
+                f"Unknown subject {listing(names[is_new].unique())}: the run was trained on "
+                f"{listing(self.subjects)}. Scale the new subject by its own trials with "
+                'unseen="adapt" (--unseen adapt) or by the training trials with unseen="mean", or '
+                "fine-tune the run on it with megjax.finetune."
             )
-        return index.astype(np.int32)
+        return index
 
-    def examples(self, source: TrialSource, rows: np.ndarray, unseen: Unseen = "mean") -> Examples:
-        trials = source.trials.iloc[rows]
-        names = trials["label"].astype(str)
-        label = pd.Index([str(name) for name in self.classes]).get_indexer(names)
-        if (label < 0).any():
+    def score(self, examples: Examples, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+        """The loss and the outputs of each example."""
+        variables = devices.replicate(self.variables, mesh, copy=False)
+        measures, outputs = score(
+            self.model, variables, examples, self.config.train.batch_size, mesh
+        )
+        return measures[:, 0], outputs
+
+
+def check_units(examples: Examples) -> None:
+    """Refuse trials in other units than the training data, which would decode as noise."""
+    some = examples.at(np.linspace(0, len(examples) - 1, min(len(examples), 16), dtype=int))
+    x = some.source.read(some.rows).astype(np.float64)
+    spread = (x * some.scaler.gain[some.scaler_row][:, :, None]).std(axis=(0, 2))
+    types = np.array(some.source.layout.info.get_channel_types())
+    for kind in np.unique(types[spread > 0]):
+        factor = np.median(spread[(types == kind) & (spread > 0)])
+        if not 1 / _PLAUSIBLE_FACTOR < factor < _PLAUSIBLE_FACTOR:
             raise MegjaxError(
-                f"The run knows the classes {listing(self.classes)}, but not "
-                f"{listing(names[label < 0].unique())}. Prepare the trials with the same events."
-            )
-        subject = self.subject_index(trials["subject"], unseen)
-        return Examples(rows, subject, label.astype(np.int32), np.ones(len(rows), np.float32))
-
-    def score(
-        self, feed: Feed, mesh: Mesh, variables: Variables | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The loss and the logits of each of a feed's trials."""
-        variables = devices.replicate(self.variables, mesh) if variables is None else variables
-        parts = [
-            devices.to_host(score_batch(self.model, mesh, variables, batch))
-            for batch in feed.in_order(self.batch_size)
-        ]
-        losses, logits = map(np.concatenate, zip(*parts, strict=True))
-        return losses[: len(feed)], logits[: len(feed)]
-
-    def check_units(self, source: TrialSource, rows: np.ndarray, subject: np.ndarray) -> None:
-        """Refuse trials in other units than the training data, which would decode as noise."""
-        some = np.linspace(0, len(rows) - 1, min(len(rows), 16)).astype(int)
-        x = source.read(rows[some]).astype(np.float64)
-        spread = x.std(axis=(0, 2)) * self.scaler.gain[subject[some]].mean(axis=0)
-        types = np.array(self.layout.info.get_channel_types())
-        for kind in np.unique(types[spread > 0]):
-            factor = np.median(spread[(types == kind) & (spread > 0)])
-            if not 1 / _PLAUSIBLE_FACTOR < factor < _PLAUSIBLE_FACTOR:
-                raise MegjaxError(
-                    f"These trials' {kind} channels are about {factor:.0e} times as large as the "
-                    "training trials'. Give them in the units that the run was trained on."
-                )
-
-    @property
-    def is_classifier(self) -> bool:
-        return not getattr(self.model, "reconstructs", False)
-
-    def require_classifier(self) -> None:
-        if not self.is_classifier:
-            raise MegjaxError(
-                "This run is an autoencoder, and predicts no classes. Put its encoder in front "
-                "of a classifier with the settings model.encoder and model.encoder_run."
+                f"These trials' {kind} channels are about {factor:.0e} times as large as the "
+                "training trials'. Give them in the units that the run was trained on."
             )

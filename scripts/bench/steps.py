@@ -9,38 +9,48 @@ import torch
 from torch.nn import functional as F
 
 from bench.pairs import Pair
-from bench.timing import Contender, race
+from bench.timing import Contender, race, timed
 from megjax import devices
 from megjax.models.calling import cast, infer
 from megjax.models.compiling import Compiled
-from megjax.training.config import TrainSettings
-from megjax.training.feed import PADDING, Shuffled
-from megjax.training.step import Batch, Recipe, train_step
+from megjax.training.config import Config
+from megjax.training.examples import PADDING, Batch, in_rows
+from megjax.training.feed import BatchShape, Resident
+from megjax.training.programs import LoopState, Work, train_steps
+from megjax.training.step import Sizes, UpdateRule
+from megjax.training.stopping import EpochTracker, StoppingRule
 
 # ASRCNet's paper trains with SGD and momentum, and the others with Adam.
 _WITH_SGD = ("asrcnet", "cnn2d")
 _RATE = 1e-5
+# `megjax.train` makes its calls longer still.
+_CALL_SECONDS, _MOST_STEPS = 0.3, 64
 
 
 def our_step(pair: Pair, precision: str = "float32") -> Contender:
-    """The compiled step of `megjax.train`, on a batch laid out as it would lay it out."""
-    optimizer = "sgd" if pair.name in _WITH_SGD else "adam"
-    settings = TrainSettings.parse(
-        {"batch_size": len(pair.x), "optimizer": optimizer, "precision": precision}
-    )
-    mesh, recipe = devices.make_mesh(), Recipe.of(pair.model, settings)
-    state = devices.replicate(recipe.start(pair.variables, 0, _RATE), mesh)
-    positions = Shuffled.plan(len(pair.x), settings, pair.model, pair.x.shape[1:], mesh)(0)
-    columns: list[Any] = [column[positions] for column in (pair.x, pair.subject, pair.y)]
-    columns.append((positions != PADDING).astype(np.float32))
-    batch = devices.from_shares(Batch(*columns), mesh, axis=1)
+    """The compiled call of `megjax.train`, which gathers each batch and takes several steps."""
+    optimizer, n_trials = "sgd" if pair.name in _WITH_SGD else "adam", len(pair.x)
+    train = {"batch_size": n_trials, "optimizer": optimizer, "precision": precision}
+    config, mesh = Config.parse({"train": train}), devices.make_mesh()
+    rule = UpdateRule.of(pair.model, pair.variables, config)
+    state = rule.start(pair.variables, 0, _RATE)
+    loop = devices.replicate(LoopState(state, EpochTracker(state.rate), {}), mesh)
+    shape = BatchShape.of(n_trials, config, pair.model, pair.x.shape[1:], mesh)
+    slices = in_rows(np.arange(n_trials), shape.slice_size)
+    slices = np.pad(slices, [(0, 0), (0, shape.width - shape.slice_size)], constant_values=PADDING)
+    trials = Batch(pair.x, pair.subject, pair.y, np.ones(n_trials, np.float32))
+    steps = Resident(trials, np.tile(slices[:, None], (_MOST_STEPS, 1, 1, 1)))
+    sizes, stopping = Sizes(*np.int32([n_trials, 1, 1])), StoppingRule.of(config.train, False)
+    work = devices.replicate(Work(sizes, stopping, steps, np.int32(0), np.int32(1), None), mesh)
 
-    def step() -> Any:
-        nonlocal state
-        state = train_step(recipe, mesh, state, batch)
-        return state.step
+    def run(count: int) -> Any:
+        nonlocal loop
+        loop, _ = train_steps(rule, mesh, loop, work._replace(count=np.int32(count)))
+        return loop.train.step.block_until_ready()
 
-    return Contender(step)
+    first_call = timed(lambda: run(1))[1]
+    count = int(np.clip(_CALL_SECONDS / timed(lambda: run(1))[1], 1, _MOST_STEPS))
+    return Contender(lambda: run(count), 1 / count, first_call)
 
 
 def twin_step(pair: Pair, twin: Any, compiled: bool = False) -> Contender:

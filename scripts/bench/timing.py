@@ -27,6 +27,7 @@ class Contender:
 
     run: Callable[[], Any]
     scale: float = 1.0
+    first_call: float | None = None  # For one that was already called, to find its scale.
 
     def seconds(self, repeats: int = 1) -> float:
         start = time.perf_counter()
@@ -85,7 +86,7 @@ def race(contenders: dict[str, Contender]) -> dict[str, dict[str, float]]:
         with peak_memory() as peak:
             first = contender.seconds()
         results[name] = {
-            "first_call": first,
+            "first_call": contender.first_call or first,
             "memory_mib": max(0, peak[0] - before),
             "scale": contender.scale,
         }

@@ -125,6 +125,7 @@ def test_a_mistake_has_no_traceback(tmp_path):
     assert re.fullmatch(r"Error: .*nothing does not exist\. .*\n", message)
 
 
+@pytest.mark.slow
 def test_real_meg_goes_from_the_raw_file_to_a_topomap(command, shared, tmp_path):
     filters = ["--l-freq", 1, "--h-freq", 30, "--tmin", 0.05, "--tmax", 0.25, "--resample", 160]
     command(
@@ -149,6 +150,7 @@ def test_real_meg_goes_from_the_raw_file_to_a_topomap(command, shared, tmp_path)
     assert (tmp_path / mapped["figure"]).stat().st_size > 50_000
 
 
+@pytest.mark.slow
 def test_real_wrist_movements_are_decoded(command, shared):
     command("prepare", shared / "data/wrist-meg", "--out", "s", "--h-freq", 8, "--resample", 64)
     runs = [

@@ -9,8 +9,9 @@ import pytest
 import megjax
 from helpers import ROOT, assert_same_trees, assignments, finish, make_epochs, start
 from megjax.interpret.runs import kept_results
-from megjax.training.loop import Fit
+from megjax.training.descent import Descent
 
+pytestmark = pytest.mark.slow
 SCRIPT = ROOT / "tests" / "devices" / "on_devices.py"
 
 
@@ -29,12 +30,12 @@ def test_devices_and_processes_change_no_result(monkeypatch, tmp_path):
     expected = megjax.load_run(tmp_path / "one" / "seres")
 
     # The four devices go on from a checkpoint that one device left.
-    def interrupted(fit, state, advance=Fit.advance):
-        if fit.step == 1:
+    def interrupted(descent, *result, accept=Descent.accept):
+        if descent.step == 1:
             raise KeyboardInterrupt
-        advance(fit, state)
+        accept(descent, *result)
 
-    monkeypatch.setattr(Fit, "advance", interrupted)
+    monkeypatch.setattr(Descent, "accept", interrupted)
     with pytest.raises(KeyboardInterrupt):
         megjax.train(
             store,

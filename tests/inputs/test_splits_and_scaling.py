@@ -11,10 +11,11 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from helpers import eeg_info
 from megjax import MegjaxError
-from megjax.ingest import store as stores
 from megjax.inputs.features import BANDS, relative_band_power, summary_features
-from megjax.inputs.scaling import ScaleSettings, fit_scaler
+from megjax.inputs.scaler_fitting import fit_scaler
+from megjax.inputs.scaling import ScaleSettings
 from megjax.inputs.splits import SplitSettings, check_split, make_split
+from megjax.store import reader as stores
 from megjax.store.layout import Layout
 from megjax.store.views import View
 
@@ -121,9 +122,8 @@ def trials(monkeypatch):
 def fit(x, subject=None, **settings):
     subject = np.zeros(len(x), int) if subject is None else subject
     source = View.of(Layout.unprocessed(eeg_info(), -0.08, 20), pd.DataFrame(), x)
-    scaler = fit_scaler(
-        ScaleSettings(per_subject=True, **settings), source, np.arange(len(x)), subject, 2
-    )
+    subjects = [np.flatnonzero(subject == index) for index in np.unique(subject)]
+    scaler = fit_scaler(ScaleSettings(per_subject=True, **settings), source, subjects)
     return np.asarray(scaler(x, subject))
 
 

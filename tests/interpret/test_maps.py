@@ -125,7 +125,7 @@ def test_the_swap_matrix_is_a_loop_over_embeddings(run, store):
     for column, variables in enumerate([run.variables] * 3 + [zeros]):
         hits = (
             run.model.apply(variables, x, np.full(len(x), column % 3)).argmax(axis=1)
-            == examples.label
+            == examples.target
         )
         expected = [np.mean(hits[examples.subject == i]) for i in range(3)]
         np.testing.assert_allclose(

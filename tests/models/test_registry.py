@@ -1,5 +1,7 @@
 """One suite for every classifier, with only its name changed."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -11,10 +13,14 @@ from megjax.models import MODELS
 from megjax.models.calling import output_shape
 from megjax.models.registry import build_model
 from megjax.settings import read_config
-from megjax.training.step import Batch, Recipe, train_step
+from megjax.training.examples import Batch
+from megjax.training.feed import Streamed
+from megjax.training.step import Sizes, UpdateRule, take_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
 
+NETWORKS = [name for name, model in MODELS.items() if not hasattr(model, "solve")]
+QUICK = ("lfcnn", "two-path")
 # The largest networks learn this effect within a few steps, which is all that there is time for.
 EPOCHS = {"resnet18": 4, "googlenet": 8, "asrcnet": 12, "seres": 10}
 RATES = {"resnet18": 1e-4, "googlenet": 1e-4, "asrcnet": 3e-4}
@@ -28,7 +34,10 @@ def rhythm(n_times):
     return x, y
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NETWORKS],
+)
 def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
     x, y = rhythm(264 if name == "asrcnet" else 32)
     store = megjax.prepare(
@@ -36,7 +45,8 @@ def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
     )
     overrides = {"train.epochs": EPOCHS.get(name, 20), "train.batch_size": 16, "model.embedding": 2}
     overrides["train.learning_rate"] = RATES.get(name, 1e-3)
-    with compilations("train_step", 1):
+    overrides["train.refit"] = False
+    with compilations("train_steps", 1):
         run = megjax.train(store, name, tmp_path / "run", overrides)
     assert run.metrics["validation"]["accuracy"] >= 0.9
 
@@ -48,14 +58,12 @@ def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
     )
     assert megjax.importance(loaded, "sensors", n_permutations=4).peak == {"channel": "1"}
 
-    recipe, mesh = Recipe.of(run.model, run.config.train), devices.make_mesh()
-    batch = Batch(
-        np.float32(x[None, :4]), *np.zeros((2, 1, 4), np.int32), np.ones((1, 4), np.float32)
-    )
-    step = jax.jit(train_step.plain, static_argnums=(0, 1))
-    exported = jax.export.export(step, platforms=["cuda", "tpu"])(
-        recipe, mesh, recipe.start(run.variables, 0, 0.1), batch
-    )
+    rule = UpdateRule.of(run.model, run.variables, run.config)
+    columns = *np.zeros((2, 1, 1, 1, 4), np.int32), np.ones((1, 1, 1, 4), np.float32)
+    steps = Streamed(Batch(np.float32(x[None, None, None, :4]), *columns))
+    step = jax.jit(partial(take_step, rule, devices.make_mesh()))
+    arguments = rule.start(run.variables, 0, 0.1), Sizes(4, 1, 1), steps, 0
+    exported = jax.export.export(step, platforms=["cuda", "tpu"])(*arguments)
     assert exported.platforms == ("cuda", "tpu")
 
 

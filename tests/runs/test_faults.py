@@ -10,7 +10,7 @@ import pytest
 import megjax
 from helpers import ROOT, assert_same_trees, assignments, finish, start
 from megjax import MegjaxError, MegjaxWarning, files, train
-from megjax.training.loop import Fit
+from megjax.training.descent import Descent
 
 SAVING = {"train.epochs": 6, "train.patience": 0, "train.checkpoint_seconds": 0}
 
@@ -38,6 +38,7 @@ def saved_steps(path):
     return [int(child.name) for child in (path / "checkpoints").glob("*") if child.name.isdigit()]
 
 
+@pytest.mark.slow
 def test_kills_and_signals_all_resume_to_the_same_weights(tmp_path, store, unbroken):
     """With a checkpoint after every step, a kill mostly lands in the middle of one."""
     path, rng = tmp_path / "run", np.random.default_rng(0)
@@ -59,23 +60,23 @@ def test_kills_and_signals_all_resume_to_the_same_weights(tmp_path, store, unbro
                 resume(store, path)
         time.sleep(rng.uniform(0, 0.1))
         process.send_signal(number)
-        assert number == signal.SIGKILL or "--resume" in finish(process, code)
-        process.communicate()
+        # Only a signal that can be caught leaves time to say how to go on.
+        assert ("--resume" in finish(process, code)) == (number != signal.SIGKILL)
     with pytest.raises(MegjaxError, match="has not finished"):
         megjax.load_run(path)
     assert_same_run(resume(store, path), unbroken)
 
 
 def stop_at(monkeypatch, step, store, path):
-    advance = Fit.advance
+    accept = Descent.accept
 
-    def interrupted(fit, state):
-        advance(fit, state)
-        if fit.step == step:
+    def interrupted(descent, *result):
+        accept(descent, *result)
+        if descent.step == step:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Fit, "advance", interrupted)
+        patch.setattr(Descent, "accept", interrupted)
         train(store, "wavenet", path, SAVING)
 
 
@@ -96,6 +97,7 @@ def test_a_damaged_last_checkpoint_falls_back_on_the_one_before(
         assert_same_run(resume(store, tmp_path / "run"), unbroken)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_keeps_earlier_checkpoints(monkeypatch, tmp_path, store, unbroken):
     resource = pytest.importorskip("resource")
     stop_at(monkeypatch, 4, store, tmp_path / "run")

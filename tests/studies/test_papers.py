@@ -9,7 +9,7 @@ import megjax
 from megjax.settings import builtin_configs, read_config
 from megjax.studies.config import load_study_config
 from megjax.studies.folds import make_folds
-from megjax.studies.runner import _plan_runs
+from megjax.studies.planning import plan_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::megjax.MegjaxWarning")
 
@@ -69,7 +69,7 @@ def test_a_papers_study_runs_scaled_down(tmp_path, simulated, paper):
     tables = read_config(f"papers/{paper}")
     whole = load_study_config(tables, overrides)
     folds = make_folds(simulated.trials, whole.study, whole.split, None)[:1]
-    assert {run.entry["model"] for run in _plan_runs(tmp_path, simulated, whole, folds)} == set(
+    assert {run.entry["model"] for run in plan_runs(tmp_path, simulated, whole, folds)} == set(
         tables["study"]["models"]
     )
 

@@ -52,8 +52,8 @@ def test_no_trial_or_held_out_unit_is_on_both_sides(protocol, by, n_folds, seed)
         )
         assert not test & (train | validation)
         assert not set(fold.split["train"]) & set(fold.split["validation"])
-        lessons = list((fold.lessons or {}).values())
-        for smaller, larger in pairwise(lessons):
+        shares = list((fold.shares or {}).values())
+        for smaller, larger in pairwise(shares):
             assert set(smaller) <= set(larger)
             assert not set(larger) & set(fold.split["test"])
     if protocol != "new-subject":
@@ -87,7 +87,7 @@ def test_a_study_scores_every_trial_once_and_writes_its_tables(study):
 
 
 def test_vmapped_mapped_and_separate_runs_agree(tmp_path, store, study, compilations):
-    with compilations("train_steps", 1), compilations("train_step", 0):
+    with compilations("train_steps_together", 1), compilations("train_steps", 0):
         vmapped = megjax.study(store, "lfcnn", tmp_path / "study", SMALL | {"study.vectorize": 6})
     pairs = [
         [megjax.load_run(path) for path in pair]
@@ -97,7 +97,7 @@ def test_vmapped_mapped_and_separate_runs_agree(tmp_path, store, study, compilat
     for found, expected in pairs:
         assert_same_trees(found.variables, expected.variables, 1e-3)
         assert len(found.history) == len(expected.history)
-    with compilations("train_step", 0):
+    with compilations("train_steps", 0):
         alone = megjax.train(
             store, expected.config.tables(), tmp_path / "alone", split=expected.split
         )

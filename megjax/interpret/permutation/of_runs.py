@@ -130,9 +130,10 @@ def map_run(
     """The map before its test against chance, and the predictions by the store's trial numbers."""
     given = {name: v for name in _SPAN_OPTIONS if (v := options.pop(name, None)) is not None}
     over, settings = canonical_over(over), ImportanceSettings.parse(options)
-    run.require_classifier()
+    run.objective.require_predictions()
     grid = Grid.of(over, len(run.times), run.sfreq, float(run.times[0]))
     spans, on = _spans(run, over, grid, given), choose_set(run, on)
+    run = run.for_set(on)
     trials = _trials(run, on, store)
     result, guesses = analyse(
         run.model, run.variables, trials, over, grid, spans, groups, kernels, settings
@@ -168,12 +169,12 @@ def _trials(run: Run, on: str, store: Store | PathLike | None) -> LabelledTrials
         shape=run.layout.shape,
         info=run.layout.info,
         objective=Classification(tuple(run.classes)),
-        target=examples.label,
+        target=examples.target,
         subjects=list(subjects),
         group=np.asarray(group),
         subject=examples.subject,
-        scaler_row=examples.subject,
-        scaler=run.scaler,
+        scaler_row=examples.scaler_row,
+        scaler=examples.scaler,
     )
 
 

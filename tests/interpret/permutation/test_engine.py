@@ -136,7 +136,7 @@ def test_whitening_and_the_subject_layer_come_after_the_shuffle(tmp_path, store,
         "frequency": ([(0, 3)], None),
     }[over]
     expected = plain_loop(
-        losses(forward, examples.label),
+        losses(forward, examples.target),
         x,
         shuffled_copy(x, examples.subject, "within", over),
         over,

@@ -1,4 +1,4 @@
-"""What `train` promises, beside plain versions of it."""
+"""What `train` and a saved run promise."""
 
 import json
 import shutil
@@ -9,30 +9,10 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import megjax
 from helpers import QUICK, assert_same_trees, everything, make_epochs, make_raw, planted
-from megjax import MegjaxError, MegjaxWarning, devices, files, prepare, train
-from megjax.models import MODELS
-from megjax.models.calling import initialize
-from megjax.runs.plan import make_plan, outline
-from megjax.store.views import View
-from megjax.training.config import TrainSettings, load_config
-from megjax.training.feed import PADDING, Shuffled
-from megjax.training.loop import Fit, run_fits
-from megjax.training.schedule import Schedule
-from megjax.training.step import Batch, Recipe, train_step
-
-
-def fit_in_memory(source, config="wavenet", split=None, **overrides):
-    overrides = QUICK | {key.replace("__", "."): value for key, value in overrides.items()}
-    fit = Fit(
-        make_plan(outline(source, load_config(config, overrides), split)), devices.make_mesh()
-    )
-    run_fits([fit])
-    return fit
+from megjax import MegjaxError, MegjaxWarning, files, prepare, train
 
 
 def test_a_run_learns_and_keeps_its_best_epoch(run, store):
@@ -57,148 +37,6 @@ def test_shuffled_labels_score_at_chance(tmp_path):
     assert abs(run.metrics["test"]["accuracy"] - 0.5) < 0.08
     with pytest.warns(MegjaxWarning, match="at chance"):
         megjax.importance(run, n_permutations=1)
-
-
-def test_the_seed_decides_the_result_and_the_feeding_does_not(store, compilations):
-    first = fit_in_memory(store)
-    with compilations("train_step", 0):
-        streamed = fit_in_memory(store, train__data="streamed")
-        other = fit_in_memory(store, train__seed=1, train__learning_rate=0.002)
-    assert_same_trees(streamed.result().variables, first.result().variables)
-    assert streamed.schedule.history == first.schedule.history != other.schedule.history
-
-
-@settings(max_examples=4)
-@given(
-    st.sampled_from(["trial", "subject"]),
-    st.sampled_from(["standard", "minmax"]),
-    st.booleans(),
-    st.integers(0, 9),
-)
-@pytest.mark.filterwarnings("ignore:Held-out subjects")
-def test_held_out_trials_change_no_scaler_or_weight(store, by, method, whiten, seed):
-    options = {
-        "split__by": by,
-        "split__test": 0.2,
-        "split__seed": seed,
-        "scale__method": method,
-        "scale__whiten": whiten,
-    }
-    first = fit_in_memory(store, **options)
-
-    def spoiled(name):
-        x = everything(store)
-        x[first.plan.split[name]] *= -7
-        return fit_in_memory(View.of(store.layout, store.trials, x), **options)
-
-    assert_same_trees(spoiled("test").result().variables, first.result().variables)
-    other = spoiled("validation")
-    assert_same_trees(
-        (other.plan.start.scaler, other.state), (first.plan.start.scaler, first.state)
-    )
-
-
-@given(st.integers(1, 200), st.integers(1, 70), st.integers(1, 4), st.sampled_from([None, 50]))
-def test_each_epoch_holds_every_trial_once(n_trials, batch_size, accumulate, cpu_slice):
-    model = type("Model", (), {"cpu_slice": cpu_slice})
-    order = Shuffled.plan(
-        n_trials,
-        TrainSettings(batch_size=batch_size, accumulate=accumulate),
-        model,
-        (2, 5),
-        devices.make_mesh(),
-    )
-    steps = np.array([order(order.steps_per_epoch + step) for step in range(order.steps_per_epoch)])
-    assert sorted(steps[steps != PADDING]) == list(range(n_trials))
-    assert (steps[0] != PADDING).sum() == min(n_trials, batch_size * accumulate)
-
-
-def step_once(recipe, variables, x, y, weight, n_slices=1, n_steps=1):
-    mesh = devices.make_mesh()
-    columns = x.astype("f4"), np.zeros(len(y), "i4"), y.astype("i4"), np.float32(weight)
-    batch = Batch(*(column.reshape(n_slices, -1, *column.shape[1:]) for column in columns))
-    state = devices.replicate(recipe.start(variables, 0, 0.05), mesh)
-    for _ in range(n_steps):
-        state = train_step(recipe, mesh, state, batch)
-    return state.variables
-
-
-@pytest.mark.parametrize(
-    ("name", "plain"), [("adam", optax.adam(0.05)), ("sgd", optax.sgd(0.05, 0.9))]
-)
-@pytest.mark.parametrize("n_slices", [1, 3])
-def test_the_step_is_plain_optax(name, plain, n_slices):
-    model, (x, y) = MODELS["varcnn"](2, components=4), planted(12)
-    weight, variables = np.where(y, 3.0, 1.0), initialize(model, jax.random.key(0), x.shape[1:])
-
-    def loss(params):
-        losses = optax.softmax_cross_entropy_with_integer_labels(
-            model.apply({"params": params}, x), y
-        )
-        kernels = [layer["kernel"] for layer in params.values()]
-        return (losses * weight).sum() / weight.sum() + sum(
-            0.01 * abs(k).sum() + 0.05 * (k**2).sum() for k in kernels
-        )
-
-    params, plain = variables["params"], optax.chain(optax.clip_by_global_norm(0.5), plain)
-    state = plain.init(params)
-    for _ in range(3):
-        updates, state = plain.update(jax.jit(jax.grad(loss))(params), state)
-        params = optax.apply_updates(params, updates)
-    recipe = Recipe(model, name, l1=0.01, l2=0.1, clip_norm=0.5)
-    assert_same_trees(
-        step_once(recipe, variables, x, y, weight, n_slices, 3), {"params": params}, 1e-4
-    )
-
-
-@pytest.mark.parametrize(
-    "model",
-    [MODELS["seres"](2, blocks=1, layers=1), MODELS["eegnet"](2, kernel=9)],
-    ids=["seres", "eegnet"],
-)
-def test_padding_reaches_no_statistic_or_gradient(model):
-    (x, y), recipe = planted(16), Recipe(model, "sgd")
-    variables = initialize(model, jax.random.key(0), x.shape[1:])
-    expected = step_once(recipe, variables, x[:5], y[:5], np.ones(5))
-    x[5:] += 50
-    assert_same_trees(
-        step_once(recipe, variables, x, y, np.arange(16) < 5, n_slices=2), expected, 1e-5
-    )
-    if hasattr(model, "constrain"):
-        assert np.linalg.norm(
-            expected["params"]["output"]["kernel"], axis=0
-        ).max() == pytest.approx(0.25)
-
-
-def test_plateaus_follow_pytorch_and_patience_stops():
-    torch = pytest.importorskip("torch")
-    optimizer = torch.optim.SGD([torch.zeros(1)], 1.0)
-    theirs = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=1, threshold=1e-3)
-    ours, options = Schedule(1.0), TrainSettings(plateau_patience=1, patience=4, monitor="loss")
-    for loss in (3, 2, 1.9999, 2.1, 1, 1.2, 1.1, 1.3, 1.05):
-        assert not ours.is_done(options)
-        ours.record({"train_loss": 0.0, "validation_loss": loss}, options)
-        theirs.step(loss)
-        assert ours.rate == pytest.approx(optimizer.param_groups[0]["lr"])
-    assert (ours.is_done(options), ours.best_epoch) == (True, 5)
-
-
-def test_balanced_class_weights_even_out_the_classes(store):
-    rows = np.r_[
-        np.flatnonzero(store.trials["label"] == "left"),
-        np.flatnonzero(store.trials["label"] == "right")[::9],
-    ]
-    plan = make_plan(
-        outline(store, load_config("linear", {"train.class_weights": "balanced"}), {"train": rows})
-    )
-    examples = plan.training_examples()
-    np.testing.assert_allclose(np.bincount(examples.label, examples.weight), [50, 50], rtol=1e-5)
-
-
-def test_bfloat16_keeps_float32_weights_and_learns(store):
-    fit = fit_in_memory(store, train__precision="bfloat16", train__epochs=25)
-    assert {leaf.dtype for leaf in jax.tree.leaves(fit.state.variables)} == {np.dtype("float32")}
-    assert fit.schedule.history[-1]["validation_accuracy"] > 0.9
 
 
 @pytest.mark.parametrize(
@@ -293,6 +131,7 @@ def test_a_users_own_module_trains_and_is_analysed(tmp_path, store):
     assert megjax.importance(megjax.load_run(run.path, Mine()), "sensors").peak == {"channel": "Oz"}
 
 
+@pytest.mark.slow
 def test_an_encoder_goes_in_front_frozen_or_not(tmp_path, store):
     pretrained = train(store, "time-autoencoder", tmp_path / "ae", {"train.epochs": 5})
     assert (

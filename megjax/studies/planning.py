@@ -1,0 +1,137 @@
+"""Every run of a study, specified and checked before the first is trained."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+
+from megjax.errors import MegjaxError
+from megjax.inputs.splits import Split, check_split, restrict
+from megjax.models.subjects import with_subjects
+from megjax.runs.finetuning import check_tuning
+from megjax.store.reader import Store, TrialSource
+from megjax.store.views import View
+from megjax.studies.config import StudyConfig, Variant
+from megjax.studies.folds import Fold
+from megjax.training.spec import RunSpec, Tuning, specify
+
+_IN_MEMORY_SHARE = 0.15
+
+
+class PlannedRun(NamedTuple):
+    """A run of the study. It can start once the stages before its own are done."""
+
+    path: Path
+    spec: RunSpec
+    stage: int
+    entry: dict[str, Any]  # Its row in study.json.
+
+
+class _Part(NamedTuple):
+    """The trials of one run: a whole fold, one subject's, or a share of a new subject's."""
+
+    suffix: str
+    subject: str | None
+    fraction: float | None
+    split: Split
+
+
+def plan_runs(
+    path: Path, store: Store, config: StudyConfig, folds: list[Fold]
+) -> Iterator[PlannedRun]:
+    source, seeds = _in_memory_if_small(store), list(dict.fromkeys(config.study.seeds))
+    stages: dict[str | None, int] = {None: -1}
+    specs: dict[Path, RunSpec] = {}
+    for variant in config.variants.values():
+        stages[variant.name] = stages[variant.needs] + 1
+        needed = config.variants.get(variant.needs or "")
+        for fold in folds:
+            parts = list(_parts(store, variant, fold))
+            for seed, part in itertools.product(seeds, parts):
+                folder = _run_folder(variant, fold, part, seed)
+                parent = needed and path / _run_folder(needed, fold, part, seed)
+                # Seeds share their checks, unless each starts from a run of its own.
+                spec = (
+                    None if parent else specs.get(path / _run_folder(variant, fold, part, seeds[0]))
+                )
+                try:
+                    spec = spec or _specify(source, variant, part.split, parent, specs)
+                except MegjaxError as error:
+                    whose = f", subject {part.subject!r}" if part.subject else ""
+                    raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
+                specs[path / folder] = spec = replace(
+                    spec, config=spec.config.with_train(seed=seed)
+                )
+                entry = {
+                    "path": folder.as_posix(),
+                    "model": variant.name,
+                    "subset": fold.subset,
+                    "fold": fold.name,
+                    "subject": part.subject,
+                    "fraction": part.fraction,
+                    "seed": seed,
+                }
+                yield PlannedRun(path / folder, spec, stages[variant.name], entry)
+
+
+def _specify(
+    source: TrialSource,
+    variant: Variant,
+    split: Split,
+    parent: Path | None,
+    specs: dict[Path, RunSpec],
+) -> RunSpec:
+    config, settings = variant.config, variant.settings
+    if parent is not None and settings.finetune:
+        first = specs[parent]
+        arguments = settings.weights, settings.embedding
+        check_tuning(first.model, first.trial_shape, len(first.subjects), *arguments)
+        return replace(
+            first,
+            config=first.config.model_copy(
+                update={"train": config.train, "augment": config.augment}
+            ),
+            split=check_split(source.trials, split),
+            tuning=Tuning(parent, *arguments),
+            warnings=(),
+        )
+    if parent is not None:
+        config = config.model_copy(update={"model": config.model | {"encoder_run": str(parent)}})
+    n_subjects = source.trials["subject"].iloc[split["train"]].nunique()
+    return specify(source, config, split, with_subjects(variant.module, n_subjects))
+
+
+def _run_folder(variant: Variant, fold: Fold, part: _Part, seed: int) -> Path:
+    suffix = part.suffix if variant.per_subject else ""
+    return Path("runs", variant.name, f"{fold.name}{suffix}", f"seed{seed}")
+
+
+def _in_memory_if_small(store: Store) -> TrialSource:
+    size = 4 * len(store) * math.prod(store.layout.shape)
+    if size > _IN_MEMORY_SHARE * psutil.virtual_memory().available:
+        return store
+    return View.of(store.layout, store.trials, store.read(np.arange(len(store))))
+
+
+def _parts(store: Store, variant: Variant, fold: Fold) -> Iterator[_Part]:
+    subjects = store.trials["subject"]
+    if not variant.per_subject:
+        yield _Part("", None, 0.0 if fold.shares else None, fold.split)
+    elif fold.shares:
+        for fraction, rows in fold.shares.items():
+            split = {"train": rows, "test": fold.split["test"]}
+            yield _Part(f"-{fraction:g}", subjects[rows[0]], fraction, split)
+    else:
+        for subject in subjects[np.sort(np.concatenate(list(fold.split.values())))].unique():
+            split = restrict(fold.split, np.flatnonzero(subjects == subject))
+            if not len(split["train"]):
+                raise MegjaxError(
+                    f"{variant.name} is trained for each subject, but subject {subject!r} is held "
+                    'out whole. Use study.protocol = "new-subject", or a group model.'
+                )
+            yield _Part(f"-subject{store.subjects.index(subject) + 1}", subject, None, split)

@@ -1,0 +1,149 @@
+"""The compiled programs of training and scoring. One call takes many steps."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from megjax.devices import replicated
+from megjax.models.calling import infer
+from megjax.models.compiling import compiled
+from megjax.models.decoder import Variables
+from megjax.training.examples import Batch
+from megjax.training.feed import Resident, Streamed
+from megjax.training.objectives import objective_type
+from megjax.training.step import Sizes, TrainState, UpdateRule, take_step, weighted_totals
+from megjax.training.stopping import EpochTracker, StoppingRule
+
+
+class LoopState(NamedTuple):
+    """A descent between two calls."""
+
+    train: TrainState
+    tracker: EpochTracker
+    best: dict[str, Any]
+
+
+class Work(NamedTuple):
+    """What one call is to do: `count` of `steps`, from the one numbered `first`.
+
+    With `validation`, the call closes each training epoch that ends in it, on those batches.
+    Without, the steps must lie within one epoch, which `close_epoch` then closes.
+    """
+
+    sizes: Sizes
+    stopping: StoppingRule
+    steps: Resident | Streamed
+    first: Any
+    count: Any
+    validation: Resident | None
+
+
+def _advance(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple[LoopState, Any]:
+    sizes, first_step, first_epoch = work.sizes, loop.train.step, loop.tracker.n_epochs
+    last_step = first_step + work.count
+
+    def step(state: TrainState) -> TrainState:
+        number = work.first + state.step - first_step
+        return take_step(rule, mesh, state, sizes, work.steps, number)
+
+    def steps_until(stop: Array, state: TrainState) -> TrainState:
+        return jax.lax.while_loop(lambda state: state.step < stop, step, state)
+
+    if (validation := work.validation) is None:
+        is_single = work.steps.shape[0] == 1
+        state = step(loop.train) if is_single else steps_until(last_step, loop.train)
+        return loop._replace(train=state), None
+
+    def close(loop: LoopState, history: Array) -> tuple[LoopState, Array]:
+        def add_batch(index: Array, totals: Array) -> Array:
+            batch = validation.batch(index, mesh)
+            measures, _ = _measure(rule.model, loop.train.variables, batch)
+            return totals + weighted_totals(measures, batch.weight)
+
+        n_batches = (validation.positions[:, 0] >= 0).sum()
+        totals = jax.lax.fori_loop(0, n_batches, add_batch, jnp.zeros_like(loop.train.totals))
+        closed, row = _close_epoch(rule, loop, sizes, work.stopping, totals)
+        return closed, history.at[loop.tracker.n_epochs - first_epoch].set(row)
+
+    def finish_epoch(carry: tuple[LoopState, Array]) -> tuple[LoopState, Array]:
+        loop, history = carry
+        end = jnp.minimum((loop.tracker.n_epochs + 1) * sizes.steps_per_epoch, sizes.n_steps)
+        loop = loop._replace(train=steps_until(jnp.minimum(end, last_step), loop.train))
+        return jax.lax.cond(loop.train.step == end, close, lambda *same: same, loop, history)
+
+    def goes_on(carry: tuple[LoopState, Array]) -> Array:
+        return (carry[0].train.step < last_step) & ~carry[0].tracker.has_stopped(work.stopping)
+
+    history = jnp.zeros((work.steps.shape[0], 2 * len(rule.objective.measures) + 1))
+    return jax.lax.while_loop(goes_on, finish_epoch, (loop, history))
+
+
+def _close_epoch(
+    rule: UpdateRule, loop: LoopState, sizes: Sizes, stopping: StoppingRule, totals: Array
+) -> tuple[LoopState, Array]:
+    """Decide on a training epoch from its validation totals, and give its row of the history."""
+    state = loop.train
+    trained = state.totals[:-1] / state.totals[-1]
+    validated = jnp.where(totals[-1] > 0, totals[:-1] / totals[-1], trained)
+    row = jnp.concatenate([trained, validated, rule.rate(state, state.step - 1, sizes)[None]])
+    score = validated[1] if len(validated) > 1 else jnp.zeros(())
+    is_finite = jnp.isfinite(row).all()
+    tracker = optax.tree.where(
+        is_finite,
+        loop.tracker.after_epoch(stopping, validated[0], score),
+        loop.tracker._replace(diverged=jnp.ones((), bool)),
+    )
+    is_best = is_finite & (tracker.best_epoch == tracker.n_epochs)
+    state = state._replace(rate=tracker.rate, totals=jnp.zeros_like(state.totals))
+    return LoopState(state, tracker, optax.tree.where(is_best, state.variables, loop.best)), row
+
+
+def _measure(model: nn.Module, variables: Variables, batch: Batch) -> tuple[Array, Array]:
+    outputs = infer(model, variables, batch.x, batch.subject)
+    return objective_type(model).measure(outputs, batch.target, batch.x), outputs
+
+
+def _on_every_device(tree: Any, mesh: Mesh) -> Any:
+    return jax.lax.with_sharding_constraint(tree, replicated(mesh))
+
+
+@compiled(static_argnames=("rule", "mesh"), donate_argnames="loop")
+def train_steps(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple[LoopState, Any]:
+    """The state after some steps, and the history of the training epochs that they closed."""
+    return _on_every_device(_advance(rule, mesh, loop, work), mesh)
+
+
+@compiled(static_argnames=("rule", "mesh"))
+def train_steps_together(
+    rule: UpdateRule, mesh: Mesh, loops: Sequence[LoopState], works: Sequence[Work]
+) -> list[tuple[LoopState, Any]]:
+    """`train_steps` for several runs at once, vmapped over their weights and their trials."""
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(loops, works, strict=True))
+    advance: Callable[..., Any] = partial(_advance, rule, mesh)
+    results = jax.vmap(advance)(*stacked)
+    apart = [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(loops))]
+    return _on_every_device(apart, mesh)
+
+
+@compiled(static_argnames=("rule", "mesh"), donate_argnames="loop")
+def close_epoch(
+    rule: UpdateRule, mesh: Mesh, loop: LoopState, sizes: Sizes, stopping: StoppingRule, totals: Any
+) -> tuple[LoopState, Array]:
+    loop, row = _close_epoch(rule, loop, sizes, stopping, totals)
+    return _on_every_device((loop, row[None]), mesh)
+
+
+@compiled(static_argnames=("model", "mesh"))
+def score_batch(model: nn.Module, mesh: Mesh, variables: Variables, batch: Batch) -> Any:
+    """Each trial's measures, and its outputs if those are predictions."""
+    measures, outputs = _measure(model, variables, batch)
+    if not objective_type(model).predicts:
+        outputs = jnp.zeros((len(outputs), 0))
+    return _on_every_device((measures.T, outputs), mesh)
