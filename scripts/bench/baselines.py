@@ -1,6 +1,7 @@
 """The bootstrap beside SciPy's, and the sliding decoder beside MNE's."""
 
 import tempfile
+from functools import partial
 from typing import Any
 
 import mne
@@ -36,9 +37,12 @@ def bootstrap() -> dict[str, Any]:
     }
 
 
-def sliding(generalize: bool) -> dict[str, Any]:
+def sliding(generalize: bool, n_times: int = 32) -> dict[str, Any]:
+    """MNE is timed in one process and on all cores, since either can be the faster."""
     with tempfile.TemporaryDirectory() as folder:
-        store = megjax.simulate(f"{folder}/store", n_subjects=1, n_classes=2, n_trials=300)
+        store = megjax.simulate(
+            f"{folder}/store", n_subjects=1, n_classes=2, n_trials=300, n_times=n_times, sfreq=64
+        )
         x, y = store.read(np.arange(len(store))).astype(float), store.trials["label"].to_numpy()
         kind = mne.decoding.GeneralizingEstimator if generalize else mne.decoding.SlidingEstimator
         decoder = kind(make_pipeline(StandardScaler(), LogisticRegression()), verbose="error")
@@ -48,15 +52,20 @@ def sliding(generalize: bool) -> dict[str, Any]:
         def ours() -> None:
             results["ours"] = megjax.studies.sliding_decoder(store, generalize=generalize).scores[0]
 
-        def theirs() -> None:
+        def theirs(n_jobs: int) -> None:
             results["theirs"] = mne.decoding.cross_val_multiscore(
-                decoder, x, y, cv=folds, verbose="error"
+                decoder, x, y, cv=folds, n_jobs=n_jobs, verbose="error"
             ).mean(0)
 
-        times = race({"megjax": Contender(ours), "reference": Contender(theirs)})
+        contenders = {
+            "megjax": Contender(ours),
+            "reference": Contender(partial(theirs, 1)),
+            "reference, all cores": Contender(partial(theirs, -1)),
+        }
+        times = race(contenders)
     # Both solvers stop at a tolerance, so a few trials near the boundary differ.
     return {
-        "size": "300 x 306 x 64, 5 folds",
+        "size": f"300 x 306 x {n_times}, 5 folds",
         "error": check_same(results["ours"], results["theirs"], 0.03),
         "contenders": times,
     }

@@ -1,11 +1,18 @@
 """Every case of the benchmark, by name. The first word names its table in the docs."""
 
-from collections.abc import Callable
+import fnmatch
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from bench import baselines, importance, scaling, steps, workflows
+from bench import baselines, commands, importance, scaling, steps, studies, workflows
 from bench.pairs import SIZES
+
+_QUICK = (
+    *("wavenet/training step", "wavenet/forward pass", "pfi/time"),
+    *("steps/lfcnn", "steps/eegnet", "steps/shallow", "models-pfi/lfcnn, time", "jobs/lfcnn*"),
+)
+_LONG = ("*, published batch", "scaling/*")
 
 
 def all_cases(with_compile: bool) -> dict[str, Callable[[], dict[str, Any]]]:
@@ -32,12 +39,14 @@ def all_cases(with_compile: bool) -> dict[str, Callable[[], dict[str, Any]]]:
             for over in ("time", "sensors")
             if name != "time-autoencoder" and (over == "sensors" or name not in importance.SLOW)
         },
-        "jobs/a WaveNet epoch, PyTorch": workflows.epoch,
-        "jobs/lfcnn in 10 folds and 3 seeds, PyTorch": workflows.study,
-        "jobs/bootstrap, SciPy": baselines.bootstrap,
-        "jobs/sliding decoder, MNE": partial(baselines.sliding, False),
-        "jobs/temporal generalisation, MNE": partial(baselines.sliding, True),
-        "jobs/prepare, MNE": workflows.prepare,
+        "jobs/a WaveNet epoch": workflows.epoch,
+        "jobs/lfcnn in 10 folds and 3 seeds": studies.lfcnn_study,
+        "jobs/wavenet in 5 folds, and its map": studies.wavenet_study,
+        "libraries/bootstrap, SciPy": baselines.bootstrap,
+        "libraries/sliding decoder, MNE": partial(baselines.sliding, False),
+        "libraries/temporal generalisation, MNE": partial(baselines.sliding, True),
+        "libraries/prepare, MNE": workflows.prepare,
+        "commands/all": commands.fixed_costs,
         "scaling/importance over time": scaling.importance_by_trials,
         "scaling/prepare": scaling.prepare_by_recordings,
         "scaling/bfloat16": scaling.bfloat16_error,
@@ -46,3 +55,15 @@ def all_cases(with_compile: bool) -> dict[str, Callable[[], dict[str, Any]]]:
         "scaling/a store of the published size": scaling.published_store,
         "scaling/killing and resuming": scaling.kills,
     }
+
+
+def choose_cases(patterns: Sequence[str], quick: bool, with_long: bool) -> list[str]:
+    """The cases that match. A long one must be named in full, unless `with_long` is set."""
+    known, chosen = list(all_cases(False)), []
+    long = [] if with_long else [name for one in _LONG for name in fnmatch.filter(known, one)]
+    for pattern in _QUICK if quick else patterns:
+        matched = [n for n in fnmatch.filter(known, pattern) if n == pattern or n not in long]
+        if not matched:
+            raise SystemExit(f"No case matches {pattern!r}. --list --long names them all.")
+        chosen += matched
+    return list(dict.fromkeys(chosen))

@@ -7,19 +7,23 @@ import jax
 import numpy as np
 import torch
 
+from bench.peers import braindecode_model
 from bench.timing import DEVICE, check_same
 from bench.twins import TWINS
 from megjax import models
 from megjax.models.calling import infer
 
-# Batch, channels, times and classes.
+# Batch, channels, times and classes. `timeconv`, the autoencoder, `asrcnet` and `cnn2d` have
+# smaller batches than in their papers, to save time.
 SIZES = {
     "wavenet": (64, 306, 256, 118),
-    **dict.fromkeys(("lfcnn", "varcnn", "timeconv", "seres", "setra"), (128, 204, 64, 2)),
+    **dict.fromkeys(("lfcnn", "varcnn", "seres", "setra"), (128, 204, 64, 2)),
     **dict.fromkeys(("resnet18", "googlenet", "eegnet", "linear"), (128, 204, 64, 2)),
     **dict.fromkeys(("shallow", "deep4", "conformer"), (64, 22, 1000, 4)),
-    "time-autoencoder": (32, 204, 64, 2),
-    **dict.fromkeys(("asrcnet", "cnn2d"), (64, 272, 800, 14)),
+    "timeconv": (32, 204, 64, 2),
+    "time-autoencoder": (8, 204, 64, 2),
+    "asrcnet": (32, 272, 800, 14),
+    "cnn2d": (8, 272, 800, 14),
     **dict.fromkeys(
         ("lstm", "bilstm", "cnn", "cnn-attention", "cnn-multihead", "feature-mlp"),
         (4, 248, 7124, 4),
@@ -71,6 +75,19 @@ class Pair:
         with torch.inference_mode():
             check_same(twin(*self.inputs(2)).cpu(), self.twin(*self.inputs(2)))
         return twin
+
+    def braindecode(self) -> Any:
+        """braindecode's own model, or None if it has none or cannot be imported."""
+        peer = braindecode_model(self.name, *SIZES[self.name][1:])
+        if peer is None:
+            return None
+        peer.to(DEVICE).eval()
+        # Its EEGNet has the same layers, but pads them otherwise, and so gives other outputs.
+        if self.name != "eegnet":
+            peer.load_state_dict(self.twin.state_dict())
+            with torch.inference_mode():
+                check_same(peer(*self.inputs(2)).cpu(), self.twin(*self.inputs(2)))
+        return peer
 
     def check(self) -> float:
         ours = jax.jit(infer, static_argnums=0)(

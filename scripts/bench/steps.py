@@ -83,6 +83,8 @@ def training_step(name: str, batch: int | None = None, with_compile: bool = True
     if name == "wavenet":
         contenders["megjax, bfloat16"] = our_step(pair, "bfloat16")
         contenders["PyTorch, stride 2"] = twin_step(pair, pair.strided_twin())
+    if (peer := pair.braindecode()) is not None:
+        contenders["braindecode"] = twin_step(pair, peer)
     if with_compile:
         contenders["torch.compile"] = twin_step(pair, pair.twin, compiled=True)
     return {"size": pair.size(), "error": error, "contenders": race(contenders)}

@@ -1,6 +1,9 @@
 """Timing contenders in turn, so that a noisy machine slows all alike."""
 
+import ctypes
+import gc
 import math
+import platform
 import statistics
 import threading
 import time
@@ -16,9 +19,9 @@ import torch
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
-_SHORTEST_SAMPLE = 0.3
+_SHORTEST_SAMPLE = 0.15
 # The rounds that follow the first, by the seconds that it took.
-_MORE_ROUNDS = ((1, 6), (4, 4), (40, 2), (math.inf, 0))
+_MORE_ROUNDS = ((0.2, 6), (1, 4), (5, 2), (math.inf, 0))
 
 
 @dataclass
@@ -78,18 +81,31 @@ def peak_memory(
         watcher.join()
 
 
-def race(contenders: dict[str, Contender]) -> dict[str, dict[str, float]]:
+def _release_free_memory() -> bool:
+    """Hand freed pages back to the system, and say whether that can be done here.
+
+    Otherwise a contender could reuse the pages of the one before it, and seem to need none.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        return False
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return True
+
+
+def _first_call(contender: Contender, with_memory: bool) -> dict[str, float]:
+    if not (with_memory and _release_free_memory()):
+        seconds = contender.seconds()
+        return {"first_call": contender.first_call or seconds}
+    before = psutil.Process().memory_info().rss / 2**20
+    with peak_memory() as peak:
+        seconds = contender.seconds()
+    return {"first_call": contender.first_call or seconds, "memory_mib": max(0, peak[0] - before)}
+
+
+def race(contenders: dict[str, Contender], with_memory: bool = True) -> dict[str, dict[str, float]]:
     """Each one's median time, and apart from it the time and added memory of its first call."""
-    results: dict[str, dict[str, float]] = {}
-    for name, contender in contenders.items():
-        before = psutil.Process().memory_info().rss / 2**20
-        with peak_memory() as peak:
-            first = contender.seconds()
-        results[name] = {
-            "first_call": contender.first_call or first,
-            "memory_mib": max(0, peak[0] - before),
-            "scale": contender.scale,
-        }
+    results = {name: _first_call(one, with_memory) for name, one in contenders.items()}
     samples = {name: [contender.seconds()] for name, contender in contenders.items()}
     repeats = {name: math.ceil(_SHORTEST_SAMPLE / times[0]) for name, times in samples.items()}
     one_round = sum(times[0] for times in samples.values())
@@ -97,5 +113,7 @@ def race(contenders: dict[str, Contender]) -> dict[str, dict[str, float]]:
         for name, contender in contenders.items():
             samples[name].append(contender.seconds(repeats[name]))
     for name, times in samples.items():
-        results[name]["seconds"] = statistics.median(times) * contenders[name].scale
+        scale = contenders[name].scale
+        results[name] |= {"seconds": statistics.median(times) * scale, "scale": scale}
+        results[name]["rounds"] = len(times)
     return results

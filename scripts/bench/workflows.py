@@ -1,6 +1,5 @@
-"""Whole jobs beside the scripts that they replace: an epoch, a study, and preparing."""
+"""Whole jobs beside the scripts that they replace: an epoch, and preparing."""
 
-import copy
 import itertools
 import tempfile
 from functools import partial
@@ -10,37 +9,29 @@ from typing import Any
 import mne
 import numpy as np
 import torch
-from torch.nn import functional as F
-from torch.utils.data import DataLoader, TensorDataset
 
 import megjax
 from bench.data import noise_store, write_recordings
 from bench.pairs import Pair
-from bench.timing import DEVICE, Contender, check_same, race, timed
-from bench.twins import TWINS
-from megjax.inputs.splits import SplitSettings
-from megjax.studies.config import StudySettings
-from megjax.studies.folds import make_folds
+from bench.studies import Batches, indexed_batches, loaded_batches, train_epoch
+from bench.timing import Contender, check_same, race
 
 PREPARE: dict[str, Any] = {"l_freq": 1, "h_freq": 45, "tmin": -0.1, "tmax": 0.9, "resample": 250}
 
 
-def _train_twin(twin: Any, optimizer: Any, loader: Any) -> None:
-    twin.train()
-    for *inputs, labels in loader:
-        optimizer.zero_grad()
-        F.cross_entropy(twin(*(x.to(DEVICE) for x in inputs)), labels.to(DEVICE)).backward()
-        optimizer.step()
-
-
-def epoch(n_trials: int = 1024, n_timed: int = 128) -> dict[str, Any]:
+def epoch(n_trials: int = 512, n_timed: int = 64) -> dict[str, Any]:
     """All of `megjax.train`, from fitting the scaler to saving the run, against a bare loop."""
     pair = Pair.make("wavenet", n_timed)
-    tensors = TensorDataset(*(x.cpu() for x in pair.inputs()), pair.labels().cpu())
-    optimizer = torch.optim.Adam(pair.twin.parameters(), 1e-4)
-    error = pair.check()
+    columns, error = [*pair.inputs(), pair.labels()], pair.check()
+
+    def theirs(twin: Any, batches: Batches) -> Contender:
+        optimizer = torch.optim.Adam(twin.parameters(), 1e-4)
+        return Contender(
+            lambda: train_epoch(twin, optimizer, batches(columns, 64)), n_trials / n_timed
+        )
+
     with tempfile.TemporaryDirectory() as folder:
-        store = noise_store(Path(folder, "store"), n_subjects=8, n_trials=n_trials // 8)
+        store = noise_store(Path(folder, "store"), n_subjects=4, n_trials=n_trials // 4)
         overrides = {"train.epochs": 1, "train.batch_size": 64, "split.validation": 0}
 
         def ours(data: str) -> Contender:
@@ -49,64 +40,14 @@ def epoch(n_trials: int = 1024, n_timed: int = 128) -> dict[str, Any]:
             train = partial(megjax.train, store, "papers/wavenet-group", overrides=settings)
             return Contender(lambda: train(next(outputs)).path)
 
-        theirs = Contender(
-            lambda: _train_twin(pair.twin, optimizer, DataLoader(tensors, 64, shuffle=True)),
-            n_trials / n_timed,
-        )
-        times = race(
-            {"megjax": ours("resident"), "reference": theirs, "megjax, streamed": ours("streamed")}
-        )
-    return {"size": f"{n_trials} x 306 x 256", "error": error, "contenders": times}
-
-
-def study(n_epochs: int = 20, n_timed: int = 5) -> dict[str, Any]:
-    """Timed once, in this fresh process, so that compilation counts. No run stops early."""
-    with tempfile.TemporaryDirectory() as folder:
-        store = noise_store(Path(folder, "store"), 4, 150, n_channels=204, n_times=64, n_classes=2)
-        train = {"epochs": n_epochs, "patience": 0, "batch_size": 128, "monitor": "loss"}
-        config = {
-            "model": {"name": "lfcnn"},
-            "train": train,
-            "scale": {"per_subject": False},
-            "study": {"folds": 10, "seeds": 3},
+        contenders = {
+            "megjax": ours("resident"),
+            "PyTorch": theirs(pair.twin, loaded_batches),
+            "PyTorch, stride 2": theirs(pair.strided_twin(), indexed_batches),
+            "megjax, streamed": ours("streamed"),
         }
-        times = {"megjax": timed(lambda: megjax.study(store, config, Path(folder, "a")))[1]}
-        x = torch.as_tensor(store.read(np.arange(len(store))))
-        y = torch.tensor(store.trials["label"].tolist())
-        folds = make_folds(store.trials, StudySettings(folds=10), SplitSettings(), None)
-        _twin_run(x, y, folds[0].split, 1)
-        _, seconds = timed(lambda: [_twin_run(x, y, f.split, n_epochs) for f in folds[:n_timed]])
-        times["reference"] = seconds * 30 / n_timed
-        vmapped = {"study.vectorize": 10}
-        _, times["megjax, vmapped"] = timed(
-            lambda: megjax.study(store, config, Path(folder, "b"), vmapped)
-        )
-    contenders = {name: {"seconds": seconds} for name, seconds in times.items()}
-    return {
-        "size": f"600 x 204 x 64, {n_epochs} epochs",
-        "error": Pair.make("lfcnn").check(),
-        "contenders": contenders,
-    }
-
-
-def _twin_run(x: Any, y: Any, split: dict[str, np.ndarray], n_epochs: int) -> float:
-    deviation, mean = torch.std_mean(x[split["train"]], dim=(0, 2), keepdim=True)
-    parts = {
-        name: (((x[rows] - mean) / deviation).to(DEVICE), y[rows].to(DEVICE))
-        for name, rows in split.items()
-    }
-    twin = TWINS["lfcnn"](*x.shape[1:], 2).to(DEVICE)
-    optimizer = torch.optim.Adam(twin.parameters())
-    best: tuple[float, Any] = np.inf, None
-    for _ in range(n_epochs):
-        _train_twin(twin, optimizer, DataLoader(TensorDataset(*parts["train"]), 128, shuffle=True))
-        with torch.inference_mode():
-            trials, labels = parts["validation"]
-            loss = F.cross_entropy(twin.eval()(trials), labels).item()
-        best = (loss, copy.deepcopy(twin.state_dict())) if loss < best[0] else best
-    twin.load_state_dict(best[1])
-    with torch.inference_mode():
-        return float((twin(parts["test"][0]).argmax(1) == parts["test"][1]).float().mean())
+        times = race(contenders)
+    return {"size": f"{n_trials} x 306 x 256", "error": error, "contenders": times}
 
 
 def prepare(n_recordings: int = 4) -> dict[str, Any]:

@@ -14,13 +14,14 @@ class WaveNet(nn.Module):
         n_subjects: int = 0,
         embedding: int = 0,
         layers: int = 6,
+        width: int | None = None,
         dense: tuple[int, ...] = (1000, 400),
         dropout: float = 0.4,
         strided: bool = False,
     ) -> None:
         super().__init__()
         self.dropout, self.stride = dropout, 1 if strided else 2**layers
-        width = 2 * (n_channels + embedding)
+        width = width or 2 * (n_channels + embedding)
         self.wavenet = nn.Module()
         self.wavenet.subject_emb = nn.Embedding(n_subjects, embedding) if embedding else None
         self.wavenet.first_conv = nn.Conv1d(n_channels + embedding, width, 1)

@@ -1,0 +1,62 @@
+"""The fixed cost of whole commands, beside the same commands of the first release."""
+
+import io
+import itertools
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from bench.provenance import ROOT, git
+from bench.timing import Contender, race
+
+FIRST_RELEASE = "4d571a7"
+
+_PREPARE = """
+import megjax, numpy as np
+x, y = np.random.default_rng(0).standard_normal((4, 544, 4, 64)), np.arange(544) % 2
+megjax.prepare({str(i): (own, y) for i, own in enumerate(x)}, "store", sfreq=85)
+"""
+
+
+def _commands(source: Path, folder: Path) -> dict[str, Contender]:
+    """The commands of the megjax in `source`, on a store, a run and a cache of their own."""
+    folder.mkdir()
+    environment = os.environ | {"PYTHONPATH": str(source), "MEGJAX_CACHE": str(folder / "cache")}
+    numbers = itertools.count()
+
+    def python(*arguments: str) -> None:
+        command = [sys.executable, *arguments]
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{command} failed:\n{done.stderr}")
+
+    def megjax(words: str) -> Contender:
+        return Contender(lambda: python("-m", "megjax", *words.format(next(numbers)).split()))
+
+    python("-c", _PREPARE)
+    # The first call of `train` writes the run that the others read.
+    return {
+        "train, one epoch": megjax("train store --config wavenet --set train.epochs=1 --out run{}"),
+        "importance": megjax("importance run0 --out map{}"),
+        "info": megjax("info run0"),
+    }
+
+
+def fixed_costs() -> dict[str, Any]:
+    """Each command's first call fills the compilation cache, and later ones are timed."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        versions = {"megjax": _commands(ROOT, folder / "now")}
+        if archive := git("archive", FIRST_RELEASE, "megjax", "configs"):
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(folder / "source", filter="data")
+            versions[FIRST_RELEASE] = _commands(folder / "source", folder / "then")
+        rows = {
+            command: race({key: own[command] for key, own in versions.items()}, with_memory=False)
+            for command in versions["megjax"]
+        }
+    return {"size": "2176 x 4 x 64", "rows": rows}
