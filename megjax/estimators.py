@@ -21,7 +21,7 @@ from sklearn.utils.validation import (
 from megjax.errors import MegjaxError, warn
 from megjax.ingest.channels import brain_channels, match_channels
 from megjax.ingest.readers.base import from_epochs
-from megjax.ingest.survey import check_rate
+from megjax.ingest.timing import check_rate
 from megjax.models.ensemble import members_of
 from megjax.store.layout import Layout
 from megjax.store.views import View

@@ -69,11 +69,14 @@ def store_text(summary: dict[str, Any]) -> str:
     if summary["dropped_trials"]:
         tables["Events dropped"] = table_text(pd.DataFrame(summary["dropped_trials"]))
     listed = recordings[["subject", "session", "trials"]]
-    for note in ("interpolated", "flat"):
+    for note in ("interpolated", "kept_bad", "flat"):
         if note in recordings and recordings[note].map(len, na_action="ignore").any():
             listed = listed.assign(
                 **{note: recordings[note].map(lambda names: listing(names, 4), na_action="ignore")}
             )
+    for count in ("breaks", "ica_removed"):
+        if count in recordings:
+            listed = listed.assign(**{count: recordings[count].fillna(0).astype(int)})
     tables["Recordings"] = table_text(listed)
     return "\n\n".join([_facts(facts), *(f"{title}\n{table}" for title, table in tables.items())])
 

@@ -1,6 +1,8 @@
 """Reading text files as editors and spreadsheets save them."""
 
 import codecs
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from megjax.errors import MegjaxError, warn
@@ -17,7 +19,8 @@ def read_text(path: Path, limit_mib: int) -> str:
     """The text, with Unix line ends."""
     try:
         with path.open("rb") as file:
-            content = file.read(limit_mib * 2**20 + 1)
+            # A mebibyte at a time: one large read would reserve the whole limit.
+            content = b"".join(islice(iter(partial(file.read, 2**20), b""), limit_mib + 1))
     except OSError as error:
         raise MegjaxError(f"Could not read {path}: {error.strerror}.") from error
     if len(content) > limit_mib * 2**20:

@@ -89,7 +89,7 @@ def prepare(
 
 
 def _events(words: list[str]) -> Any:
-    from megjax.ingest.tables import plain_value
+    from megjax.ingest.cells import plain_value
 
     if not any("=" in word for word in words):
         return [plain_value(code.strip()) for word in words for code in word.split(",")]

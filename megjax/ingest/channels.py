@@ -1,20 +1,19 @@
 """Which channels are features, how they are matched, and how bad ones are repaired."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import mne
 import numpy as np
 
 from megjax.errors import MegjaxError, listing, unknown
+from megjax.ingest.channel_types import ELECTRODES, MEG, type_by_name, types_of
 
-_MEG = ("mag", "grad")
-_ELECTRODES = ("eeg", "seeg", "ecog", "dbs", "csd")
-# EDF files and bare arrays do not type their channels, so these are known by name.
-_NOT_BRAIN = re.compile(r"EOG|ECG|EKG|EMG|^(STIM?(?![A-Z])|TRIG|STATUS)", re.IGNORECASE)
+# MNE can rebuild a bad channel of these types from its neighbours.
+_INTERPOLABLE = (*MEG, "eeg", "ecog", "seeg")
 # Where a sphere cannot be fitted to digitised points, as MNE's own defaults have it.
-_USUAL_ORIGIN = (0.0, 0.0, 0.04)
+USUAL_ORIGIN = (0.0, 0.0, 0.04)
 
 
 def channel_key(name: str) -> str:
@@ -23,33 +22,56 @@ def channel_key(name: str) -> str:
     return re.sub(r"^(MEG|EEG) (?=\d+$)", r"\1", name)
 
 
-def brain_channels(info: mne.Info, picks: Sequence[str] | None) -> dict[str, str]:
-    """The types, by name, of the features. By default they are MEG, or else the electrodes."""
-    types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
-    # A bare array has no types, so all that it holds is taken for signal.
-    is_untyped = set(types.values()) == {"misc"}
-    brain = {
-        name: kind
-        for name, kind in types.items()
-        if (is_untyped or kind in _MEG + _ELECTRODES)
-        and not (kind in ("misc", "eeg") and _NOT_BRAIN.search(name))
+def brain_channels(
+    info: mne.Info, picks: Sequence[str] | None, left_out: Collection[str] | None = None
+) -> dict[str, str]:
+    """The types, by name, of the features. By default they are MEG, or else the electrodes.
+
+    `left_out` are the channels that are not what their type says. By default their names tell.
+    """
+    types = types_of(info)
+    if left_out is None:
+        left_out = {name for name, kind in types.items() if type_by_name(name, kind) != kind}
+    usable = {name: kind for name, kind in types.items() if name not in left_out}
+    # Bare arrays and source parcels have no type, and are taken where nothing else is.
+    brain = {name: kind for name, kind in usable.items() if kind in MEG + ELECTRODES} or {
+        name: kind for name, kind in usable.items() if kind == "misc"
     }
     if not brain:
-        raise MegjaxError(f"It has no MEG or EEG channels, only {listing(set(types.values()))}.")
+        raise MegjaxError(
+            f"It has no MEG or EEG channels, only {listing(types)}. If some of these are brain "
+            "channels, give their types with channel_types=."
+        )
     if picks is None:
-        return {name: kind for name, kind in brain.items() if kind in _MEG} or brain
+        return {name: kind for name, kind in brain.items() if kind in MEG} or brain
     by_key = {channel_key(name): name for name in types}
     chosen: set[str] = set()
     for pick in picks:
-        kinds = {"meg": _MEG, "data": tuple(brain.values())}.get(pick, (pick,))
+        kinds = {"meg": MEG, "data": tuple(brain.values())}.get(pick, (pick,))
         name = by_key.get(channel_key(pick))
         names = {k for k, kind in brain.items() if kind in kinds or k == name}
         if not names and (name is not None or pick in types.values()):
-            raise MegjaxError(f"picks names {pick!r}, but only brain channels can be features.")
+            raise MegjaxError(
+                f"picks names {pick!r}, but only brain channels can be features. If it is one, "
+                "give its type with channel_types=."
+            )
         if not names:
             raise unknown("channel or type", pick, [*dict.fromkeys(brain.values()), *brain])
         chosen |= names
     return {name: kind for name, kind in brain.items() if name in chosen}
+
+
+def family(kind: str) -> str:
+    """Channels of one family are cleaned together, as magnetometers and gradiometers are."""
+    return "meg" if kind in MEG else kind
+
+
+def own_names(info: mne.Info, wanted: Iterable[str]) -> dict[str, str]:
+    """A recording's own names for those of the wanted channels that it has."""
+    exact = set(info["ch_names"])
+    by_key = {channel_key(name): name for name in info["ch_names"]}
+    found = {name: name if name in exact else by_key.get(channel_key(name)) for name in wanted}
+    return {name: own for name, own in found.items() if own is not None}
 
 
 def is_numbered(info: mne.Info) -> bool:
@@ -64,13 +86,13 @@ def match_channels(info: mne.Info, wanted: mne.Info) -> list[str]:
         if len(names) != wanted["nchan"]:
             raise MegjaxError(f"Expected {wanted['nchan']} channels, but found {len(names)}.")
         return list(names)
-    by_key = {channel_key(name): name for name in names}
-    if missing := [name for name in wanted["ch_names"] if channel_key(name) not in by_key]:
+    found = own_names(info, wanted["ch_names"])
+    if missing := [name for name in wanted["ch_names"] if name not in found]:
         raise MegjaxError(
             f"Expected {wanted['nchan']} channels, but it lacks {listing(missing)}. Channels are "
             f"matched by name, and it has {listing(names, 4)}."
         )
-    return [name if name in names else by_key[channel_key(name)] for name in wanted["ch_names"]]
+    return list(found.values())
 
 
 def compensation_grade(info: mne.Info) -> int | None:
@@ -100,25 +122,40 @@ def has_position(channel: dict[str, Any]) -> bool:
     return bool(np.isfinite(channel["loc"][:3]).all() and channel["loc"][:3].any())
 
 
-def check_interpolation(info: mne.Info, names: Sequence[str]) -> None:
-    bads = [name for name in names if name in info["bads"]]
-    channels = [channel for channel in info["chs"] if channel["ch_name"] in names]
-    if bads and (len(bads) == len(names) or not all(map(has_position, channels))):
+def projectors_applied(info: mne.Info, names: Collection[str]) -> bool | None:
+    """Whether the projectors on these channels have been applied, or None if there are none."""
+    states = [p["active"] for p in info["projs"] if set(p["data"]["col_names"]) & set(names)]
+    return all(states) if states else None
+
+
+def can_interpolate(kind: str) -> bool:
+    return kind in _INTERPOLABLE
+
+
+def check_interpolation(info: mne.Info, names: Sequence[str], bads: Sequence[str]) -> None:
+    """Refuse bad channels that the other channels among `names` cannot stand in for."""
+    types = types_of(info)
+    placed = {channel["ch_name"] for channel in info["chs"] if has_position(channel)}
+    helping = {family(types[k]) for k in names if k in placed and k not in info["bads"]}
+    if lost := [k for k in bads if k not in placed or family(types[k]) not in helping]:
         raise MegjaxError(
-            f"The bad channels {listing(bads)} cannot be interpolated, for want of positions or "
-            'of good channels. Set a montage, or use bads="drop" or bads="keep".'
+            f"The bad channels {listing(lost)} cannot be interpolated, for want of positions or "
+            'of good channels. Give positions with montage=, or use bads="drop" or bads="keep".'
+        )
+    if lost := [name for name in bads if not can_interpolate(types[name])]:
+        raise MegjaxError(
+            f"The bad channels {listing(lost)} cannot be interpolated, since MNE has no method "
+            f'for the type {types[lost[0]]!r}. Use bads="drop" or bads="keep".'
         )
 
 
-def head_origin(info: mne.Info) -> tuple[float, ...]:
-    """The centre of the head. Without digitised points, that of any electrodes or the usual one."""
+def head_origin(info: mne.Info, fallback: tuple[float, ...] | None = None) -> tuple[float, ...]:
+    """The centre of the head in metres, from the digitised points.
+
+    Without them, electrodes are taken to lie around 0, and MEG gets MNE's usual centre.
+    """
     try:
         return tuple(mne.bem.fit_sphere_to_headshape(info, units="m", verbose="error")[1])
     except (RuntimeError, ValueError):
-        return _USUAL_ORIGIN if "eeg" not in info or "meg" in info else (0.0, 0.0, 0.0)
-
-
-def interpolate_bads(inst: mne.io.BaseRaw | mne.BaseEpochs) -> None:
-    if inst.info["dev_head_t"] is None:
-        inst.info["dev_head_t"] = mne.Transform("meg", "head")
-    inst.interpolate_bads(origin=head_origin(inst.info))
+        has_meg = set(info.get_channel_types()) & set(MEG)
+        return fallback or (USUAL_ORIGIN if has_meg else (0.0, 0.0, 0.0))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from megjax.errors import MegjaxError, listing, warn
-from megjax.ingest.events import requested
+from megjax.ingest.cells import warn_of_spellings
 from megjax.ingest.labels import NOT_SELECTED
 from megjax.ingest.options import PrepareSettings
 from megjax.store.summary import Entry
@@ -19,10 +19,14 @@ def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
             f"The label {listing(twins)} is a number in some trials and text in others."
         )
     dropped = [row for entry in entries for row in entry["report"].get("dropped", ())]
+    # A misspelt label may be one that `events` or `where` passed over.
+    warn_of_spellings([*labels, *(row[0] for row in dropped if row[0] is not None)], "labels")
     matched = {code for entry in entries for code in entry["report"].get("matched", ())}
-    absent = [pair for pair in requested(settings) if str(pair[1]) not in matched]
+    absent = [pair for pair in settings.requested_events if str(pair[1]) not in matched]
     found = {
-        name for name, code in requested(settings) if str(code) in matched and name is not None
+        name
+        for name, code in settings.requested_events
+        if str(code) in matched and name is not None
     }
     if lacking := dict.fromkeys(
         code if name is None else name for name, code in absent if name not in found
@@ -42,6 +46,8 @@ def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
         warn(f"All trials are of the one class {listing(labels)}. Decoding needs two or more.")
     if empty := [_name(entry) for entry in entries if not entry["labels"]]:
         warn(f"No trial was kept from {listing(empty, 3)}.")
+    if settings.ica and (idle := [e for e in entries if e["report"].get("ica_removed") == 0]):
+        warn(f"ICA found no component to remove in {listing(map(_name, idle), 3)}.")
     if flat := [entry for entry in entries if entry["report"].get("flat")]:
         warn(
             f"Channel {listing(flat[0]['report']['flat'])} of {_name(flat[0])} is flat in every "

@@ -1,16 +1,19 @@
-"""Non-finite values, Maxwell filtering and ICA."""
+"""The cleaning steps that need more than one call to MNE."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import mne
 import numpy as np
 
 from megjax.errors import MegjaxError
-from megjax.ingest.channels import head_origin
+from megjax.ingest.channel_types import type_by_name, types_of
+from megjax.ingest.channels import USUAL_ORIGIN, has_position, head_origin
 
 _ICA_COMPONENTS = 30
 # Slow drifts spoil the fit of ICA, which MNE therefore advises on a copy above 1 Hz.
 _ICA_HIGHPASS = 1.0
+# A direction with less than this share of the largest one's variance holds only rounding errors.
+_LEAST_VARIANCE = 1e-9
 
 
 def check_finite(
@@ -31,12 +34,14 @@ def check_finite(
         )
 
 
-def zero_marked_gaps(raw: mne.io.BaseRaw, starts: np.ndarray, n_times: int) -> None:
-    """Refuse NaN and infinity, which filters would spread, unless they are marked bad."""
+def zero_marked_gaps(
+    raw: mne.io.BaseRaw, names: Collection[str], starts: np.ndarray, n_times: int
+) -> None:
+    """Refuse NaN and infinity in `names`, as filters would spread them, unless marked bad."""
     for index, name in enumerate(raw.ch_names):
         if np.isfinite(values := raw.get_data([index])[0]).all():
             continue
-        is_marked = np.full(raw.n_times, name in raw.info["bads"])
+        is_marked = np.full(raw.n_times, name in raw.info["bads"] or name not in names)
         for mark in raw.annotations:
             if mark["description"].lower().startswith("bad"):
                 span = np.array([0, mark["duration"]]) + mark["onset"] - raw.first_time
@@ -58,13 +63,32 @@ def apply_maxwell(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:
     return mne.preprocessing.maxwell_filter(raw, origin=head_origin(raw.info))
 
 
-def remove_artefacts(raw: mne.io.BaseRaw, names: list[str]) -> None:
-    """Remove the independent components that follow the EOG and ECG channels."""
-    if "eog" not in raw and "ecg" not in raw:
-        raise MegjaxError("ica needs an EOG or an ECG channel, to tell which components to remove.")
+def projector_channels(info: mne.Info) -> list[str]:
+    """The channels that projectors mix, if any of them is still to be applied."""
+    if all(projector["active"] for projector in info["projs"]):
+        return []
+    mixed = {name for projector in info["projs"] for name in projector["data"]["col_names"]}
+    return [name for name in info["ch_names"] if name in mixed]
+
+
+def apply_projectors(inst: mne.io.BaseRaw | mne.BaseEpochs, features: list[str]) -> None:
+    """An average over "all EEG" can include a marker channel, and would copy it to the others."""
+    types, bads = types_of(inst.info), list(inst.info["bads"])
+    markers = [k for k in types if type_by_name(k, types[k]) == "stim" and k not in features + bads]
+    inst.info["bads"] = bads + markers
+    inst.apply_proj()
+    inst.info["bads"] = bads
+
+
+def remove_artefacts(raw: mne.io.BaseRaw, names: list[str], heed_rank: bool) -> int:
+    """Remove the independent components that follow the EOG and ECG channels, and count them."""
     good = [name for name in names if name not in raw.info["bads"]]
     fitting = raw.copy().filter(_ICA_HIGHPASS, None, picks=good)
-    ica = mne.preprocessing.ICA(min(_ICA_COMPONENTS, len(good)), rng=np.random.default_rng(0))
+    # A reference, projectors, interpolation and Maxwell filtering all lower the rank.
+    rank = _rank(fitting.get_data(good, reject_by_annotation="omit")) if heed_rank else len(good)
+    if rank < 2:
+        raise MegjaxError("ica needs two or more good channels that differ from each other.")
+    ica = mne.preprocessing.ICA(min(_ICA_COMPONENTS, rank), rng=np.random.default_rng(0))
     ica.fit(fitting, picks=good)
     # A z-score over few components cannot stand out, so the threshold is on the correlation.
     if "eog" in raw:
@@ -72,3 +96,36 @@ def remove_artefacts(raw: mne.io.BaseRaw, names: list[str]) -> None:
     if "ecg" in raw:
         ica.exclude += ica.find_bads_ecg(fitting)[0]
     ica.apply(raw)
+    return len(set(ica.exclude))
+
+
+def _rank(values: np.ndarray) -> int:
+    """The number of independent directions among the channels, whatever their units."""
+    varying = values[np.ptp(values, axis=1) > 0]
+    if len(varying) < 2:
+        return len(varying)
+    variances = np.linalg.eigvalsh(np.corrcoef(varying))
+    return int(np.sum(variances > _LEAST_VARIANCE * variances.max()))
+
+
+def interpolate(inst: mne.io.BaseRaw | mne.BaseEpochs, brain: list[str], is_format_1: bool) -> None:
+    """Rebuild the bad channels from those of `brain` that have a position."""
+    if inst.info["dev_head_t"] is None:
+        inst.info["dev_head_t"] = mne.Transform("meg", "head")
+    origin = head_origin(inst.info, USUAL_ORIGIN if is_format_1 else None)
+    unfit = [
+        c["ch_name"] for c in inst.info["chs"] if not has_position(c) or c["ch_name"] not in brain
+    ]
+    inst.interpolate_bads(origin=origin, exclude=unfit)
+
+
+def subtract_reference(
+    inst: mne.io.BaseRaw | mne.BaseEpochs, targets: list[str], references: list[str]
+) -> None:
+    """As MNE's `set_eeg_reference`, but also for untyped channels, and from any channels."""
+    mean = inst.get_data(references).mean(axis=-2, keepdims=True)
+    rows = [inst.ch_names.index(name) for name in targets]
+    if isinstance(inst, mne.BaseEpochs):
+        inst.get_data(copy=False)[:, rows] -= mean
+    else:
+        inst[rows, :] = inst.get_data(rows) - mean

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from megjax.errors import MegjaxError, listing, warn
-from megjax.ingest.channels import match_channels
+from megjax.ingest.channels import channel_key, match_channels
 from megjax.ingest.cleaning import check_finite
 from megjax.ingest.labels import NOT_SELECTED, every_trial, select_trials
 from megjax.ingest.naming import compile_pattern
-from megjax.ingest.options import RECORDING_CHOICE, InheritedSettings, PrepareSettings
+from megjax.ingest.options import RECORDING_CHOICE, PrepareSettings
 from megjax.ingest.preprocess import preprocess
-from megjax.ingest.readers import strict_reading
 from megjax.ingest.readers.base import Epoched, naming
+from megjax.ingest.readers.opening import strict_reading
 from megjax.ingest.sources import Source, find_sources
 from megjax.ingest.survey import check_against
 from megjax.settings import clauses, differences
@@ -25,7 +25,7 @@ from megjax.store.reader import Store, TrialSource, is_store, open_store
 from megjax.store.views import View
 
 # The settings that change a trial's values.
-_SIGNAL = ("maxwell", "proj", "notch", "l_freq", "h_freq", "ica", "baseline")
+_SIGNAL = ("maxwell", "proj", "notch", "l_freq", "h_freq", "ica", "reference", "baseline")
 
 
 def align_store(store: Store, layout: Layout) -> TrialSource:
@@ -45,12 +45,18 @@ def align_store(store: Store, layout: Layout) -> TrialSource:
             {k: one.preprocessing.get(k) for k in _SIGNAL} | {"CTF grade": one.origin.compensation}
             for one in (layout, store.layout)
         )
+        if new["reference"] == "average":
+            old["averaged channels"], new["averaged channels"] = map(_brain, (layout, store.layout))
         if changes := differences(old, new):
             raise MegjaxError(f"It was not prepared as the run's store was: {clauses(changes)}.")
     order = [store.info["ch_names"].index(name) for name in names]
     if order == list(range(store.info["nchan"])):
         return store
     return View(layout, store.trials, lambda rows: store.read(rows)[:, order])
+
+
+def _brain(layout: Layout) -> list[str]:
+    return sorted(map(channel_key, [*layout.info["ch_names"], *layout.origin.unpicked]))
 
 
 def conform(
@@ -98,7 +104,7 @@ def _preprocess_all(data: Any, layout: Layout, classes: Sequence[Label]) -> Iter
     kept = {key: value for key, value in layout.preprocessing.items() if key not in skipped}
     # A bare array is taken to have the rate and times of the first one that was prepared.
     bare = {"sfreq": layout.origin.sfreq, "tmin": layout.origin.tmin}
-    settings = InheritedSettings.parse(kept).model_copy(update=bare)
+    settings = PrepareSettings.following(layout, kept).model_copy(update=bare)
     with strict_reading():
         sources = _find_with_pattern(data, settings, layout.preprocessing.get("pattern"))
     for _, group in groupby(sources, lambda source: source.path or id(source)):
@@ -129,7 +135,7 @@ def _preprocess_one(
     source: Source, layout: Layout, classes: Sequence[Label], settings: PrepareSettings
 ) -> tuple[pd.DataFrame, np.ndarray]:
     opened = source.open()
-    check_against(opened, layout, settings)
+    check_against(opened, layout, source.name, settings)
     if isinstance(opened, Epoched):
         if not opened.states_tmin and opened.n_times != layout.origin.n_times:
             raise MegjaxError(

@@ -5,16 +5,17 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import mne
 
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, warn
+from megjax.ingest.readers import edf
+from megjax.ingest.readers.formats import header_of, is_bti, is_egi_binary, is_fif, stem
 
 # What a search of a folder takes. A file given by name may be of any format that MNE reads.
 _FILES = (
     *(".fif", ".fif.gz", ".con", ".sqd", ".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt"),
-    *(".nxe", ".nedf", ".cdt", ".lay", ".npy", ".npz", ".mat", ".h5", ".hdf5"),
+    *(".nxe", ".nedf", ".cdt", ".lay", ".npy", ".npz", ".mat", ".h5", ".hdf5", "_meg.bin"),
 )
 _FOLDERS = (".ds", ".mff", ".mefd")
 _NOT_RECORDINGS = re.compile(
@@ -30,33 +31,6 @@ def natural_key(path: Path) -> list[tuple[int, str]]:
     """Sorts subj2 before subj10."""
     parts = re.findall(r"\d+|\D+", path.as_posix())
     return [(int(part) if part.isdecimal() else -1, part) for part in parts]
-
-
-def is_fif(path: Path) -> bool:
-    return path.name.lower().endswith((".fif", ".fif.gz"))
-
-
-def is_bti(path: Path) -> bool:
-    return bool(re.match(r"[ce],rf", path.name))
-
-
-def stem(path: Path) -> str:
-    return path.name if is_bti(path) else Path(path.name.removesuffix(".gz")).stem
-
-
-def bids_path(path: Path) -> Any:
-    """The BIDSPath of a raw recording in a BIDS data set, or None."""
-    recording = path.parent if is_bti(path) else path
-    if not re.match(r"sub-.*_(meg|eeg|ieeg)(\.\w+)?$", recording.name):
-        return None
-    depth = 3 if "_ses-" in recording.name else 2
-    root = recording.parents[min(depth, len(recording.parents) - 1)]
-    if not (root / "dataset_description.json").is_file():
-        return None
-    import mne_bids
-
-    located = mne_bids.get_bids_path_from_fname(recording, check=False)
-    return located.update(extension=".pdf") if is_bti(path) else located
 
 
 def expand(given: str | os.PathLike[str]) -> list[Path]:
@@ -81,7 +55,7 @@ def expand(given: str | os.PathLike[str]) -> list[Path]:
 def recordings_in(path: Path, derivatives: bool) -> Iterator[Path]:
     """The path itself if it is a recording, or else all recordings below it."""
     if not path.is_dir() or path.name.lower().endswith(_FOLDERS):
-        yield path
+        yield header_of(path)
         return
     is_bids = (path / "dataset_description.json").is_file()
     for child in sorted(path.iterdir(), key=natural_key):
@@ -94,35 +68,19 @@ def recordings_in(path: Path, derivatives: bool) -> Iterator[Path]:
 
 
 def _is_wanted(path: Path) -> bool:
-    is_known = path.name.lower().endswith(_FILES + _FOLDERS) or is_bti(path)
+    is_known = path.name.lower().endswith(_FILES + _FOLDERS) or is_bti(path) or is_egi_binary(path)
     if _PERHAPS_RECORDINGS.search(path.name):
         return bool(re.search("FIFFB_(RAW|IAS_RAW|CONTINUOUS)_DATA|MNE_EPOCHS", _outline(path)))
     return is_known and not _NOT_RECORDINGS.search(path.name)
 
 
-def events_file(path: Path) -> Path | None:
-    recording = path.parent if is_bti(path) and "_meg" in path.parent.name else path
-    full = re.sub(r"_split-\d+", "", stem(recording))
-    short = re.sub(r"[-_](raw|meg|eeg|ieeg)$", "", full)
-    # Processed copies share the events of the original.
-    bases = dict.fromkeys([full, short, re.sub(r"_proc-[A-Za-z0-9]+", "", short)])
-    endings = ("_events.tsv", "-eve.fif", "_eve.fif", "-eve.fif.gz")
-    candidates = [recording.with_name(base + ending) for ending in endings for base in bases]
-    return next(filter(Path.is_file, [*candidates, *_bids_tables(path, "events")]), None)
-
-
-def files_of(path: Path) -> list[Path]:
-    """The files that a recording's values, events and bad channels are read from."""
-    own = list(path.rglob("*")) if path.is_dir() else [path]
-    beside = [path.with_suffix(suffix) for suffix in (".eeg", ".vmrk", ".fdt", ".dat")]
-    found = [*own, *beside, events_file(path), *_bids_tables(path, "channels")]
-    return [file for file in found if file is not None and file.is_file()]
-
-
-def _bids_tables(path: Path, kind: str) -> list[Path]:
-    located = bids_path(path)
-    found = located and located.find_matching_sidecar(kind, ".tsv", on_error="ignore")
-    return [Path(found)] if found else []
+def drop_scoring_files(paths: list[Path]) -> list[Path]:
+    """An EDF file of annotations alone, such as a hypnogram, labels a recording and is none."""
+    recordings = [path for path in paths if not edf.is_scoring(path)]
+    for path in sorted(set(paths) - set(recordings)) if recordings else ():
+        if edf.scored_recording(path) is None:
+            warn(f"{path} holds only annotations, and no recording beside it matches its name.")
+    return recordings or paths
 
 
 def drop_later_parts(paths: list[Path]) -> list[Path]:

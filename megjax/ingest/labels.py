@@ -10,15 +10,17 @@ import pandas as pd
 
 from megjax.errors import MegjaxError, listing
 from megjax.ingest import events as finding
-from megjax.ingest.events import Events, find_column, requested
+from megjax.ingest.cells import plain_value
+from megjax.ingest.events import Events, find_column
 from megjax.ingest.label_table import LabelTable
+from megjax.ingest.limits import check_memory
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers.base import Epoched, Opened
 from megjax.ingest.sources import Source
-from megjax.ingest.tables import plain_value
 
 NO_LABEL = "unlabelled"
 NOT_SELECTED = "not selected"
+_BYTES_PER_EVENT = 1000
 _RESERVED = ("subject", "session", "label")
 
 
@@ -35,6 +37,8 @@ class ChosenTrials:
 
     def drop(self, mask: Any, reason: str) -> None:
         unwanted = np.asarray(mask, bool)
+        if not unwanted.any():
+            return
         self.dropped.update((self.labels[i], reason) for i in np.flatnonzero(unwanted))
         self._take(np.flatnonzero(~unwanted))
 
@@ -91,9 +95,11 @@ def select_trials(
         _apply_events(chosen, [aliases[row] for row in chosen.position], settings)
     chosen.drop([label is None for label in chosen.labels], "no label")
     chosen.drop(np.isnan(events.position[chosen.position]), "no onset")
+    chosen.drop(np.isinf(events.position[chosen.position]), "in a gap of the recording")
     chosen.drop(np.isin(events.position[chosen.position], clashing), "coincides with another event")
     rows, chosen.position = chosen.position, events.position[chosen.position]
     if isinstance(opened, Epoched):
+        chosen.drop(np.isin(chosen.position, opened.rejected), "marked bad in its file")
         return chosen
     if settings.window is not None:
         return _cut_windows(chosen, rows, opened, settings)
@@ -116,11 +122,13 @@ def _find_events(
     if isinstance(opened, Epoched):
         events = finding.of_epoched(opened)
     elif own is not None and "onset" in own:
+        finding.add_marks_beside(opened, source.path, settings)
         return finding.of_table(own, opened, str(settings.table), settings)
     else:
         whole = Events.plain([0], [NO_LABEL], "windows", np.array([opened.n_times]))
         is_labelled = own is not None or (settings.label or "label") in (*source.fields, "subject")
         if settings.window is not None and is_labelled:
+            finding.add_marks_beside(opened, source.path, settings)
             events = whole
         else:
             events = finding.of_raw(opened, source.path, settings)
@@ -158,11 +166,11 @@ def _rows_with(columns: pd.DataFrame, wanted: dict[str, list[str]]) -> np.ndarra
 
 def _apply_events(chosen: ChosenTrials, aliases: list[Any], settings: PrepareSettings) -> None:
     pairs = list(zip(chosen.labels, aliases, strict=True))
-    names, classes = set(map(str, chosen.labels)), {}
+    names, classes, wanted = set(map(str, chosen.labels)), {}, settings.requested_events
     for name, alias in set(pairs):
         # Where an event is named "1" and another has the code 1, the name is meant.
         unclaimed = None if str(alias) in names else alias
-        hits = [(new, code) for new, code in requested(settings) if _matches(code, name, unclaimed)]
+        hits = [(new, code) for new, code in wanted if _matches(code, name, unclaimed)]
         chosen.matched += [str(code) for _, code in hits]
         results = {_class_of(name, code) if new is None else new for new, code in hits}
         if len(results) > 1:
@@ -202,11 +210,17 @@ def _cut_windows(
 ) -> ChosenTrials:
     assert settings.window is not None
     assert spans.events.duration is not None
-    length = round(settings.window * raw.info["sfreq"])
+    length = max(1, round(settings.window * raw.info["sfreq"]))
     hop = max(1, length - round(settings.overlap * raw.info["sfreq"]))
     durations = np.nan_to_num(spans.events.duration[rows])
     spans.drop(durations < length, "shorter than a window")
-    counts = ((durations[durations >= length] - length) // hop + 1).astype(int)
+    counts = (durations[durations >= length] - length) // hop + 1
+    check_memory(
+        counts.sum() * (_BYTES_PER_EVENT + 4 * length),
+        f"{counts.sum():.0f} windows of {settings.window:g} s",
+        "Use less overlap, or check the durations of its events.",
+    )
+    counts = counts.astype(int)
     owner = np.repeat(np.arange(len(counts)), counts)
     firsts = np.cumsum(counts) - counts
     starts = spans.position[owner] + hop * (np.arange(len(owner)) - firsts[owner])

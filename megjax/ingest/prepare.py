@@ -1,36 +1,23 @@
 """`prepare`: from recordings to a store."""
 
-from functools import partial
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import joblib
-import numpy as np
-import psutil
 
 from megjax import files
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
+from megjax.ingest.batch import Batch
 from megjax.ingest.checks import check_entries
-from megjax.ingest.label_table import LabelTable
-from megjax.ingest.labels import ChosenTrials, select_trials
 from megjax.ingest.options import RECORDING_CHOICE, PrepareSettings
-from megjax.ingest.preprocess import drop_outside, preprocess
-from megjax.ingest.readers import strict_reading
-from megjax.ingest.readers.base import Epoched, Opened, naming
-from megjax.ingest.sources import Source, find_sources
-from megjax.ingest.survey import survey
-from megjax.ingest.workers import map_recordings
+from megjax.ingest.readers.opening import strict_reading
 from megjax.progress import progress_bar
 from megjax.settings import clauses, differences, read_config
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, open_store
-from megjax.store.summary import Entry, summarize
-from megjax.store.writer import Recording, StoreWriter, creating, extending
-
-_MAX_JOBS = 4
-# Working on a recording takes about this many times its size as float64.
-_MEMORY_FACTOR = 3
+from megjax.store.summary import summarize
+from megjax.store.writer import creating, extending
 
 
 def prepare(
@@ -46,20 +33,39 @@ def prepare(
 
     Parameters
     ----------
-    sources : path | list | dict
-        Files, folders or globs; or Epochs, Raw or ``(X, y)``; or those by subject, in a dict.
+    sources : path | mne.io.Raw | mne.Epochs | tuple | list | dict
+        Files, folders or globs; Raw, Epochs or ``(X, y)`` with X of (trials, channels, times); a
+        list of those; or ``{subject: one or a list}``. Objects in memory are never changed.
     out : path
         The new store. If an earlier call was stopped, its finished recordings are reused.
-    config : str | path | None
-        A data set's config, such as "datasets/camcan", whose ``[prepare]`` table holds settings.
-    append : bool
-        Add the recordings to the store at `out`, with its settings.
-    jobs : int | None
-        Files to work on at once, each in a process. By default up to 4, as cores and memory allow,
-        where the work takes longer than starting them.
+    config : str | path, optional
+        A data set's config, such as "datasets/camcan", or a TOML file. Its ``[prepare]`` table
+        holds settings, which those given here override.
+    append : bool, default False
+        Add the recordings to the existing store at `out`, with that store's settings.
+    jobs : int, optional
+        The number of files to work on at once, each in its own process. By default up to 4, as
+        cores and memory allow, if the work takes longer than starting the processes.
     **settings
-        ``events``, ``picks``, ``tmin``, ``tmax``, ``l_freq``, ``h_freq``, ``notch``,
-        ``resample``, ``baseline``, ``reject``, ``sfreq`` and the others in docs/preparing.md.
+        The settings below.
+
+    Returns
+    -------
+    Store
+        The trials. ``store.describe()`` tells what was inferred, kept and dropped.
+
+    Other Parameters
+    ----------------
+    {settings}
+
+    Examples
+    --------
+    >>> subjects = dict(zip(["01", "02", "03"], all_epochs))
+    >>> prepared = megjax.prepare(
+    ...     subjects, "study.zarr", reference="average", picks=["Oz", "Pz"], tmin=0, resample=50
+    ... )
+    >>> prepared
+    <Store study.zarr: 90 trials of 2 channels x 28 times, 3 subjects, 2 classes>
     """
     if jobs is not None and jobs < 1:
         raise MegjaxError(f"jobs must be 1 or more, not {jobs}.")
@@ -67,6 +73,15 @@ def prepare(
     path = existing.path if existing else files.new_path(out)
     layout = existing.layout if existing else None
     return _write(sources, path, _resolve(config, settings, layout), layout, append, jobs)
+
+
+def _list_settings(function: Callable[..., Any]) -> None:
+    """Show the settings in a function's help, so that they are written down in one place."""
+    _, _, listed = inspect.cleandoc(PrepareSettings.__doc__ or "").partition("----------\n")
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{settings}", listed)
+
+
+_list_settings(prepare)
 
 
 def prepare_like(sources: Any, out: Path, layout: Layout, subject: str | None) -> Store:
@@ -84,11 +99,11 @@ def _write(
     jobs: int | None,
 ) -> Store:
     with strict_reading():
-        work = _Work(sources, settings, layout)
-        with (extending if append else creating)(path, work.layout) as writer:
+        batch = Batch(sources, settings, layout, open_store(path) if append else None)
+        with (extending if append else creating)(path, batch.layout) as writer:
             # Another writer may have added to the store before this one got its turn.
             earlier = open_store(path).entries if append else []
-            entries = earlier + work.run(writer, earlier, jobs)
+            entries = earlier + batch.run(writer, earlier, jobs)
             check_entries(entries, settings)
             writer.commit(entries)
     return open_store(path)
@@ -101,22 +116,41 @@ def preview(
     append_to: PathLike | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Check all headers and then all events, write nothing, and return the expected summary.
+    """Check the recordings and their events as `prepare` would, and write nothing.
 
-    Trials that only bad segments and rejection would lose are still counted as kept.
-    `append_to` is a store that the recordings are to be added to.
+    Parameters
+    ----------
+    sources : path | mne.io.Raw | mne.Epochs | tuple | list | dict
+        The recordings, as for `prepare`.
+    config : str | path, optional
+        A data set's config or a TOML file, as for `prepare`.
+    append_to : path, optional
+        A store that the recordings are to be added to. Its settings and its trials then count too.
+    **settings
+        The settings of `prepare`.
+
+    Returns
+    -------
+    dict
+        What `Store.describe` would return. Nothing is filtered, so trials that only `reject` would
+        drop are counted as kept.
+
+    Examples
+    --------
+    >>> megjax.preview(all_epochs, events=["left", "right"])["trials_per_class"]
+    {'01': [15, 15], '02': [15, 15], '03': [15, 15]}
     """
     existing = None if append_to is None else open_store(append_to)
     layout, entries = (existing.layout, existing.entries) if existing else (None, [])
     with strict_reading():
-        work = _Work(sources, _resolve(config, settings, layout), layout)
-        pending = work.pending(entries)
+        batch = Batch(sources, _resolve(config, settings, layout), layout, existing)
+        pending = batch.pending(entries)
         with progress_bar("Checking events", len(pending)) as advance:
             for source in pending:
-                entries.append(work.expect(source))
+                entries.append(batch.expect(source))
                 advance()
-    check_entries(entries, work.settings)
-    return summarize(work.layout, entries)
+    check_entries(entries, batch.settings)
+    return summarize(batch.layout, entries)
 
 
 def _resolve(
@@ -128,110 +162,11 @@ def _resolve(
     stored = layout.preprocessing if layout else {}
     free = (*RECORDING_CHOICE, "table")
     inherited = {key: value for key, value in stored.items() if key == "pattern" or key not in free}
-    settings = PrepareSettings.parse(inherited | tables["prepare"] | given)
+    values = inherited | tables["prepare"] | given
+    settings = (
+        PrepareSettings.following(layout, values) if layout else PrepareSettings.parse(values)
+    )
     changes = [c for c in differences(stored, settings.given()) if c.key not in free]
     if layout and changes:
         raise MegjaxError(f"Cannot add to a store with other settings: {clauses(changes)}.")
     return settings
-
-
-def _report(source: Source, chosen: ChosenTrials) -> dict[str, Any]:
-    return {
-        "source": source.path and str(source.path),
-        "subject_from": source.subject_from,
-        "events_from": chosen.events.origin,
-        "label_column": chosen.events.column,
-        "matched": sorted(set(chosen.matched)),
-        "dropped": [[label, reason, count] for (label, reason), count in chosen.dropped.items()],
-    }
-
-
-class _Work:
-    """Recordings whose headers have all been checked."""
-
-    def __init__(self, given: Any, settings: PrepareSettings, layout: Layout | None) -> None:
-        self.settings = settings
-        self.sources = find_sources(given, settings)
-        self.table = LabelTable.read(settings)
-        if self.table is not None:
-            self.table.check_owners(self.sources)
-        self._largest = 1
-        self.layout: Layout = survey(self.sources, settings, layout, self._inspect)
-
-    def _inspect(self, source: Source, opened: Opened) -> None:
-        """Note a recording's size, and check its labels unless that means reading its triggers."""
-        is_cut = isinstance(opened, Epoched)
-        n_values = opened.info["nchan"] * opened.n_times * (opened.n_trials if is_cut else 1)
-        self._largest = max(self._largest, 8 * int(n_values))
-        if is_cut or "stim" not in opened or self.table is not None:
-            select_trials(source, opened, self.settings, self.table)
-
-    def run(self, writer: StoreWriter, earlier: list[Entry], jobs: int | None) -> list[Entry]:
-        """Write the recordings that are not yet written, and return the new entries in order."""
-        pending = {(source.subject, source.session): source for source in self.pending(earlier)}
-        done = {
-            names: entry
-            for names, source in pending.items()
-            if (entry := writer.find(*names)) and self._is_current(entry, source)
-        }
-        left = [source for names, source in pending.items() if names not in done]
-        stamps = {(source.subject, source.session): self._stamp(source) for source in left}
-        cut = partial(_cut, self.layout, self.settings, self.table)
-        with progress_bar("Preparing", len(left)) as advance:
-            for recording in map_recordings(cut, left, jobs or self._most_jobs(), jobs is None):
-                names = recording.subject, recording.session
-                recording.report["stamp"] = stamps[names]
-                done[names] = writer.add(recording)
-                del recording  # Or it would be held while the next is cut.
-                advance()
-        return [done[names] for names in pending]
-
-    def _most_jobs(self) -> int:
-        by_memory = psutil.virtual_memory().available // (_MEMORY_FACTOR * self._largest)
-        return int(np.clip(by_memory, 1, min(_MAX_JOBS, joblib.cpu_count())))
-
-    def expect(self, source: Source) -> Entry:
-        """The entry that a recording would get, as far as its events tell."""
-        with naming(source.name):
-            opened = source.open()
-            chosen = select_trials(source, opened, self.settings, self.table)
-            if not isinstance(opened, Epoched):
-                drop_outside(opened, chosen, self.layout, self.settings)
-        names = {"subject": source.subject, "session": source.session}
-        return {**names, "labels": chosen.labels, "report": _report(source, chosen)}
-
-    def pending(self, earlier: list[Entry]) -> list[Source]:
-        """The recordings that a store with these entries lacks."""
-        taken = {(entry["subject"], entry["session"]): entry for entry in earlier}
-        pending = []
-        for source in self.sources:
-            twin = taken.get((source.subject, source.session))
-            if twin is not None and self._is_current(twin, source):
-                continue
-            if earlier and not source.has_subject:
-                raise MegjaxError(f"Nothing tells whose {source.name} is. Give subject=.")
-            if twin is not None:
-                raise MegjaxError(
-                    f"The store already has another recording {source.session!r} of subject "
-                    f"{source.subject!r}. Give {source.name} another subject or file name."
-                )
-            pending.append(source)
-        return pending
-
-    def _stamp(self, source: Source) -> list[Any] | None:
-        rows = self.table and files.digest(self.table.own_rows(source).to_dict("records"))
-        return None if (stamp := source.stamp()) is None else [*stamp, rows]
-
-    def _is_current(self, entry: Entry, source: Source) -> bool:
-        return (stamp := self._stamp(source)) is not None and entry["report"].get("stamp") == stamp
-
-
-def _cut(
-    layout: Layout, settings: PrepareSettings, table: LabelTable | None, source: Source
-) -> Recording:
-    with naming(source.name, "prepare"):
-        opened = source.open()
-        chosen = select_trials(source, opened, settings, table)
-        trials, notes = preprocess(opened, chosen, layout, settings)
-    names, report = (source.subject, source.session), _report(source, chosen) | notes
-    return Recording(*names, trials, chosen.labels, chosen.metadata(), report)

@@ -1,170 +1,196 @@
-"""Bringing one recording to a layout. MNE does the signal processing."""
+"""Bringing one recording to a layout. MNE does the signal processing.
+
+Channels are cleaned together and picked last, so that `picks` never changes a channel's values.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import mne
 import numpy as np
 
 from megjax.errors import MegjaxError
-from megjax.ingest import channels
-from megjax.ingest.cleaning import apply_maxwell, check_finite, remove_artefacts, zero_marked_gaps
-from megjax.ingest.events import is_mark
+from megjax.ingest import channels, cleaning, marks
 from megjax.ingest.labels import ChosenTrials
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers.base import Epoched, Opened
-from megjax.ingest.survey import Cut, find_cut
+from megjax.ingest.resampling import resample
+from megjax.ingest.roles import Roles, assign_roles
+from megjax.ingest.survey import check_trial_size
+from megjax.ingest.timing import Cut, match_cut
 from megjax.store.layout import Layout
 
 _BLOCK_BYTES = 256 * 2**20
-_DROP_REASONS = {"NO_DATA": "outside the recording", "TOO_SHORT": "outside the recording"}
 
 
 def preprocess(
     opened: Opened, chosen: ChosenTrials, layout: Layout, settings: PrepareSettings
-) -> tuple[np.ndarray, dict[str, list[str]]]:
-    """The chosen trials as float32, and notes on their channels. Lost trials leave `chosen`."""
-    names = channels.match_channels(opened.info, layout.info)
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The chosen trials as float32, and notes on what was done. Lost trials leave `chosen`."""
+    roles = assign_roles(opened.info, layout, settings)
+    names, kept_bads = roles.features, [k for k in roles.features if k in opened.info["bads"]]
+    steps = _Steps(layout, settings, roles, drop_unusable(opened, chosen, layout, settings))
     trials = np.empty((len(chosen.labels), *layout.shape), np.float32)
-    reasons: list[str] = []
+    cut_blocks = steps.cut_epoched if isinstance(opened, Epoched) else steps.cut_raw
+    is_rejected: list[bool] = []
     count = 0
-    cut_blocks = _cut_epoched if isinstance(opened, Epoched) else _cut_raw
-    for epochs in cut_blocks(opened, chosen, names, layout, settings) if len(trials) else ():
+    for epochs in cut_blocks(opened, chosen) if len(trials) else ():
         if settings.reject:
-            epochs.drop_bad(settings.reject)
-        reasons += [_reason(log, epochs.ch_names) for log in epochs.drop_log]
+            epochs.pick(list(dict.fromkeys(names + roles.watched))).drop_bad(settings.reject)
+        is_rejected += map(bool, epochs.drop_log)
         if len(epochs):
-            values = _finish(epochs, names, layout)
-            trials[count : count + len(values)] = values
-            count += len(values)
-    for reason in sorted(set(reasons) - {""}):
-        chosen.drop([found == reason for found in reasons], reason)
-        reasons = [found for found in reasons if found != reason]
+            trials[count : count + len(epochs)] = steps.finish(epochs)
+            count += len(epochs)
+    chosen.drop(is_rejected, "amplitude over reject")
     trials = trials[:count]
-    check_finite(trials, names)
-    bads = [name for name in names if name in opened.info["bads"] and settings.bads != "keep"]
-    is_flat = trials.max(axis=(0, 2)) == trials.min(axis=(0, 2)) if count else []
-    return trials, {"interpolated": bads, "flat": [names[i] for i in np.flatnonzero(is_flat)]}
+    if not count:
+        return trials, {"interpolated": [], "flat": []}
+    cleaning.check_finite(trials, names)
+    is_flat = trials.max(axis=(0, 2)) == trials.min(axis=(0, 2))
+    # A channel that is the reference is flat by design.
+    flat = [names[i] for i in np.flatnonzero(is_flat) if [names[i]] != settings.reference]
+    notes = {"interpolated": [name for name in names if name in roles.bads], "flat": flat}
+    if left := [name for name in kept_bads if name not in roles.bads]:
+        notes["kept_bad"] = left
+    return trials, notes | steps.notes
 
 
-def _reason(log: tuple[str, ...], channel_names: list[str]) -> str:
-    if not log:
-        return ""
-    if log[0] in channel_names:
-        return "amplitude over reject"
-    return _DROP_REASONS.get(log[0], f"in a segment marked {log[0]}")
-
-
-def drop_outside(
-    raw: mne.io.BaseRaw, chosen: ChosenTrials, layout: Layout, settings: PrepareSettings
+def drop_unusable(
+    opened: Opened, chosen: ChosenTrials, layout: Layout, settings: PrepareSettings
 ) -> Cut:
-    cut = find_cut(raw, *layout.origin.span, settings.window)
-    first = chosen.position + cut.start
-    chosen.drop((first < 0) | (first + cut.n_times > raw.n_times), "outside the recording")
+    """Drop the events whose trials the recording does not hold whole and clean."""
+    cut = match_cut(opened, layout.origin, settings.window)
+    check_trial_size(cut, 1, layout.shape[0], settings)
+    if not isinstance(opened, Epoched):
+        first = chosen.position + cut.start
+        chosen.drop((first < 0) | (first + cut.n_times > opened.n_times), "outside the recording")
+        # A break between an event and its trial would misplace the trial too.
+        span = min(0, cut.start), max(0, cut.start + cut.n_times - 1)
+        breaks = marks.break_samples(opened, settings)
+        before, after = (np.searchsorted(breaks, chosen.position + end, "right") for end in span)
+        chosen.drop(before != after, "spans a break")
+        for mark in marks.bad_segments(opened, settings):
+            onset, first = mark["onset"] - opened.first_time, chosen.position + cut.start
+            # MNE's rule, in its arithmetic.
+            overlaps = (onset < (first + cut.n_times) / cut.sfreq) & (
+                onset + mark["duration"] > first / cut.sfreq
+            )
+            chosen.drop(overlaps, f"in a segment marked {mark['description']}")
+    check_trial_size(cut, len(chosen.labels), layout.shape[0], settings)
     return cut
 
 
-def _cut_raw(
-    raw: mne.io.BaseRaw,
-    chosen: ChosenTrials,
-    names: list[str],
-    layout: Layout,
-    settings: PrepareSettings,
-) -> Iterator[mne.BaseEpochs]:
-    cut = drop_outside(raw, chosen, layout, settings)
-    chosen.sort()
-    if not chosen.labels:
-        return
-    if settings.window is None:
-        chosen.columns = chosen.columns.assign(onset=chosen.position / cut.sfreq)
-    raw = raw.copy()
-    own = raw.annotations
-    own.delete([i for i, text in enumerate(own.description) if not is_mark(text, settings)])
-    if marks := chosen.events.marks:
-        own.append(marks.onset + raw.first_time, marks.duration, marks.description)
-    if settings.maxwell:
-        raw = apply_maxwell(raw.load_data())
-    raw = _narrow(raw, names, layout, settings).load_data()
-    zero_marked_gaps(raw, chosen.position + cut.start, cut.n_times)
-    _clean(raw, names, settings)
+@dataclass
+class _Steps:
+    """The steps from an opened recording to its trials, in the order of docs/preparing.md."""
 
-    events = np.ones((len(chosen.labels), 3), int)
-    events[:, 0] = chosen.position + raw.first_samp
-    for block in _blocks(events, 8 * raw.info["nchan"] * cut.n_times):
-        yield mne.Epochs(
-            raw, block, None, cut.tmin, cut.tmax, settings.baseline, proj=False, preload=True
-        )
+    layout: Layout
+    settings: PrepareSettings
+    roles: Roles
+    cut: Cut
+    notes: dict[str, Any] = field(default_factory=dict)
 
+    def cut_raw(self, raw: mne.io.BaseRaw, chosen: ChosenTrials) -> Iterator[mne.BaseEpochs]:
+        settings, cut = self.settings, self.cut
+        chosen.sort()
+        if settings.window is None:
+            chosen.columns = chosen.columns.assign(onset=chosen.position / cut.sfreq)
+        if n_breaks := len(marks.break_samples(raw, settings)):
+            self.notes["breaks"] = n_breaks
+        marks.keep_only_marks(raw, settings)
+        if raw.proj:
+            raw.load_data()  # MNE cannot pick from a file that it projects as it reads.
+        # Picking copies the values, so the user's own are never changed.
+        raw.pick(self._inputs(raw.info)).load_data()
+        used = self._inputs(raw.info, mixed_only=True)
+        cleaning.zero_marked_gaps(raw, used, chosen.position + cut.start, cut.n_times)
+        if settings.maxwell:
+            raw = cleaning.apply_maxwell(raw)
+        self._clean(raw)
 
-def _cut_epoched(
-    source: Epoched,
-    chosen: ChosenTrials,
-    names: list[str],
-    layout: Layout,
-    settings: PrepareSettings,
-) -> Iterator[mne.BaseEpochs]:
-    cut = find_cut(source, *layout.origin.span, None)
-    good = [
-        i
-        for i, name in enumerate(source.info["ch_names"])
-        if name in names and (name not in source.info["bads"] or settings.bads == "keep")
-    ]
-    for rows in _blocks(chosen.position.astype(int), 8 * source.info["nchan"] * source.n_times):
-        values = np.array(source.read(rows), np.float64)
-        check_finite(values, source.info["ch_names"], good, rows)
-        epochs = mne.EpochsArray(np.nan_to_num(values, copy=False), source.info, proj=False)
-        epochs.shift_time(source.tmin, relative=False)
-        _clean(_narrow(epochs, names, layout, settings), names, settings)
-        if settings.baseline is not None:
-            mne.baseline.rescale(
-                epochs.get_data(copy=False), epochs.times, settings.baseline, copy=False
-            )
-        yield epochs.crop(epochs.times[cut.start], epochs.times[cut.start + cut.n_times - 1])
+        events = np.ones((len(chosen.labels), 3), int)
+        events[:, 0] = chosen.position + raw.first_samp
+        options = {"proj": False, "preload": True, "reject_by_annotation": False}
+        for block in self._blocks(events, raw.info["nchan"], cut.n_times):
+            yield mne.Epochs(raw, block, None, cut.tmin, cut.tmax, settings.baseline, **options)
 
+    def cut_epoched(self, source: Epoched, chosen: ChosenTrials) -> Iterator[mne.BaseEpochs]:
+        info, cut, is_kept = source.info, self.cut, self.settings.bads == "keep"
+        used = set(self._inputs(info, mixed_only=True)) - set(info["bads"])
+        used |= set(self.roles.features if is_kept else ())
+        checked = [i for i, name in enumerate(info["ch_names"]) if name in used]
+        for rows in self._blocks(chosen.position.astype(int), info["nchan"], source.n_times):
+            values = np.array(source.read(rows), np.float64)
+            cleaning.check_finite(values, info["ch_names"], checked, rows)
+            epochs = mne.EpochsArray(np.nan_to_num(values, copy=False), info, proj=False)
+            epochs.shift_time(source.tmin, relative=False)
+            self._clean(epochs)
+            if self.settings.baseline is not None:
+                values = epochs.get_data(copy=False)
+                mne.baseline.rescale(values, epochs.times, self.settings.baseline, copy=False)
+            yield epochs.crop(epochs.times[cut.start], epochs.times[cut.start + cut.n_times - 1])
 
-def _blocks(items: np.ndarray, bytes_each: int) -> list[np.ndarray]:
-    return np.array_split(items, min(len(items), 1 + len(items) * bytes_each // _BLOCK_BYTES))
+    def _blocks(self, items: np.ndarray, n_channels: int, n_times: int) -> list[np.ndarray]:
+        n_bytes = 8 * len(items) * n_channels * max(n_times, self.layout.n_times)
+        return np.array_split(items, min(len(items), 1 + n_bytes // _BLOCK_BYTES))
 
+    def _inputs(self, info: mne.Info, mixed_only: bool = False) -> list[str]:
+        """The channels that any step reads, or only those whose values reach the features."""
+        names = self.roles.needed
+        if mixed_only:
+            names = [k for k in names if k not in self.roles.watched or self.settings.ica]
+        if self.settings.proj:
+            names += cleaning.projector_channels(info)
+        grade = self.layout.origin.compensation
+        if self.settings.maxwell or channels.check_compensation(info, grade):
+            meg = mne.pick_types(info, meg=True, ref_meg=True, exclude=())
+            # Both steps take the sensors in the order of the file.
+            return [k for i, k in enumerate(info["ch_names"]) if i in meg or k in names]
+        return list(dict.fromkeys(names))
 
-def _narrow(inst: Any, names: list[str], layout: Layout, settings: PrepareSettings) -> Any:
-    """Keep the features, and the channels that cleaning and rejection look at."""
-    if channels.check_compensation(inst.info, layout.origin.compensation):
-        inst.load_data().apply_gradient_compensation(layout.origin.compensation)
-    if settings.proj:
-        inst.load_data().apply_proj()
-    watched = {*(settings.reject or ()), *(("eog", "ecg") if settings.ica else ())}
-    watched -= set(inst.get_channel_types(names))
-    others = [
-        k
-        for k, kind in zip(inst.ch_names, inst.get_channel_types(), strict=True)
-        if kind in watched
-    ]
-    inst.pick(names + others)
-    inst.info["bads"] = (
-        [] if settings.bads == "keep" else [k for k in inst.info["bads"] if k in names]
-    )
-    return inst
+    def _clean(self, inst: Any) -> None:
+        settings, roles = self.settings, self.roles
+        if channels.check_compensation(inst.info, self.layout.origin.compensation):
+            inst.apply_gradient_compensation(self.layout.origin.compensation)
+        if settings.proj:
+            cleaning.apply_projectors(inst, roles.features)
+        if inst.ch_names != roles.needed:
+            inst.pick(roles.needed)
+        marked = [name for name in inst.info["bads"] if name in roles.brain]
+        inst.info["bads"] = [] if settings.is_format_1 and settings.bads == "keep" else marked
+        self._filter(inst)
+        if settings.ica:
+            count = cleaning.remove_artefacts(inst, roles.brain, not settings.is_format_1)
+            self.notes["ica_removed"] = count
+        # Maxwell filtering has already rebuilt bad MEG channels, and unmarked them.
+        inst.info["bads"] = [name for name in marked if name in roles.bads]
+        if inst.info["bads"]:
+            cleaning.interpolate(inst, roles.brain, settings.is_format_1)
+        for targets, references in roles.references:
+            cleaning.subtract_reference(inst, targets, references)
+        if not settings.is_format_1:
+            # Or mne.Epochs would apply them again, to fewer channels and so to other effect.
+            inst.info["projs"].clear()
 
+    def _filter(self, inst: Any) -> None:
+        settings = self.settings
+        if settings.notch and isinstance(inst, mne.io.BaseRaw):
+            inst.notch_filter(settings.notch, picks="all")
+        elif settings.notch:
+            values = inst.get_data(copy=False)
+            values[:] = mne.filter.notch_filter(values, inst.info["sfreq"], settings.notch)
+        if settings.l_freq or settings.h_freq:
+            inst.filter(settings.l_freq, settings.h_freq, picks="all")
 
-def _clean(inst: Any, names: list[str], settings: PrepareSettings) -> None:
-    if settings.notch and isinstance(inst, mne.io.BaseRaw):
-        inst.notch_filter(settings.notch, picks="all")
-    elif settings.notch:
-        values = inst.get_data(copy=False)
-        values[:] = mne.filter.notch_filter(values, inst.info["sfreq"], settings.notch)
-    if settings.l_freq or settings.h_freq:
-        inst.filter(settings.l_freq, settings.h_freq, picks="all")
-    if settings.ica:
-        remove_artefacts(inst, names)
-    if inst.info["bads"]:
-        channels.interpolate_bads(inst)
-
-
-def _finish(epochs: mne.BaseEpochs, names: list[str], layout: Layout) -> np.ndarray:
-    epochs.resample(layout.sfreq)
-    values = epochs.get_data(copy=False)[:, : len(names), : layout.n_times]
-    lacking = layout.n_times - values.shape[2]
-    if lacking > 1:
-        raise MegjaxError(f"Its trials give {values.shape[2]} samples, not {layout.n_times}.")
-    # At another rate, the same span can round to one sample fewer.
-    return np.pad(values, [(0, 0), (0, 0), (0, lacking)], "edge") if lacking else values
+    def finish(self, epochs: mne.BaseEpochs) -> np.ndarray:
+        """The features, at the layout's rate and length."""
+        n_channels, n_times = self.layout.shape
+        values = epochs.get_data(copy=False)[:, :n_channels]
+        if self.settings.resample is not None:
+            values = resample(values, epochs.info["sfreq"], self.layout.sfreq)
+        values, lacking = values[:, :, :n_times], max(0, n_times - values.shape[2])
+        if lacking > 1:
+            raise MegjaxError(f"Its trials give {values.shape[2]} samples, not {n_times}.")
+        # At another rate, the same span can round to one sample fewer.
+        return np.pad(values, [(0, 0), (0, 0), (0, lacking)], "edge") if lacking else values

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from megjax import files
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
+from megjax.ingest.limits import check_disk, check_memory
 from megjax.progress import progress_bar
 from megjax.store.layout import Layout, with_rate
 from megjax.store.reader import Store, open_store
@@ -17,12 +20,16 @@ from megjax.store.writer import Recording, creating
 # Head coordinates in metres: x to the right, y to the nose, z up.
 _HEAD_CENTER = np.array([0.0, 0.0, 0.04])
 _PLANTED_POSITION = np.array([0.03, -0.052, 0.065])
+_N_SENSORS = 306
 _N_BACKGROUND = 120
 _BURST_SECONDS = 0.04
 # Dipole moments in ampere-metres, and sensor noise in T and T/m per root hertz.
 _PLANTED_MOMENT = 25e-9
 _BACKGROUND_MOMENT = 5e-9
 _SENSOR_NOISE = {"mag": 3e-15, "grad": 3e-13}
+# Making one trial takes the memory of about this many.
+_WORKING_TRIALS = 12
+_LARGEST_NUMBER = 1e9
 
 
 @dataclass(frozen=True)
@@ -58,35 +65,60 @@ def simulate(
     Parameters
     ----------
     out : path
-    n_subjects, n_classes : int
-    n_trials : int
-        For each subject.
-    sfreq, n_times, tmin : float, int, float
-    time, frequency : float
-        The burst's peak in seconds, and its frequency in hertz.
-    strength : float
-        The burst's amplitude, relative to 25 nAm. 0 gives data with no information.
-    responders : list of int | None
+        The store to write. It must not exist.
+    n_subjects : int, default 6
+        The number of subjects, which are named "01", "02" and so on.
+    n_classes : int, default 4
+        The number of classes, which are labelled from 1.
+    n_trials : int, default 200
+        The number of trials of each subject, shared evenly among the classes.
+    sfreq : float, default 128
+        The sampling rate, in hertz.
+    n_times : int, default 64
+        The number of samples in a trial.
+    tmin : float, default -0.125
+        The time of a trial's first sample, in seconds.
+    time : float, default 0.15
+        The time of the burst's peak, in seconds.
+    frequency : float, default 20
+        The burst's frequency, in hertz.
+    strength : float, default 1
+        The burst's amplitude, in multiples of 25 nAm. 0 gives data with no information.
+    responders : list of int, optional
         The indices, from 0, of the subjects that have the burst. By default all do.
-    seed : int
+    seed : int, default 0
+        The seed of all random numbers. The same seed gives the same store.
 
     Returns
     -------
     Store
         ``store.planted`` gives the time, the frequency and the channels nearest the burst.
+
+    Examples
+    --------
+    >>> simulated = megjax.simulate("simulated.zarr", n_subjects=1, n_trials=8, frequency=30)
+    >>> simulated.read([0, 1]).shape
+    (2, 306, 64)
+    >>> simulated.planted["frequency"]
+    30
     """
     path = files.new_path(out)
-    if n_subjects < 1 or n_classes < 2 or n_trials < n_classes or seed < 0:
-        raise MegjaxError(
-            "Simulate 1 subject or more, 2 classes or more, and a trial of each class."
-        )
+    _check_counts(n_subjects=n_subjects, n_classes=n_classes, n_trials=n_trials, n_times=n_times)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise MegjaxError(f"seed must be a whole number from 0, not {seed!r}.")
+    for name, value in {"sfreq": sfreq, "tmin": tmin, "time": time, "strength": strength}.items():
+        if not (isinstance(value, Real) and abs(value) < _LARGEST_NUMBER):
+            raise MegjaxError(
+                f"{name} must be a number within ±{_LARGEST_NUMBER:g}, not {value!r}."
+            )
     if not (0 < frequency < sfreq / 2 and tmin <= time <= tmin + (n_times - 1) / sfreq):
         raise MegjaxError(
-            f"A burst at {time:g} s and {frequency:g} Hz does not fit in {n_times} samples at "
-            f"{sfreq:g} Hz from {tmin:g} s."
+            f"A burst at time = {time:g} s and frequency = {frequency:g} Hz does not fit in "
+            f"{n_times} samples at {sfreq:g} Hz from {tmin:g} s."
         )
-    if not set(responders or ()) <= set(range(n_subjects)):
+    if not all(index in range(n_subjects) for index in responders or ()):
         raise MegjaxError(f"responders must be indices from 0 to {n_subjects - 1}.")
+    _check_room(path, int(n_subjects), int(n_trials), int(n_times))
 
     info = with_rate(mne.channels.read_meg_canonical_info("neuromag"), sfreq)
     info["dev_head_t"] = _head_position(np.zeros(3), np.zeros(3))
@@ -111,6 +143,27 @@ def simulate(
             advance()
         writer.commit(entries)
     return open_store(path)
+
+
+def _check_counts(**counts: int) -> None:
+    least = {"n_subjects": 1, "n_classes": 2, "n_trials": counts["n_classes"], "n_times": 1}
+    for name, count in counts.items():
+        if not isinstance(count, Integral) or count < least[name]:
+            raise MegjaxError(
+                f"{name} must be a whole number from {least[name]}, not {count!r}. Simulate 1 "
+                "subject or more, 2 classes or more, and n_trials of at least n_classes."
+            )
+
+
+def _check_room(path: Path, n_subjects: int, n_trials: int, n_times: int) -> None:
+    """One subject's trials are in memory at a time, and all subjects' heads."""
+    trial_bytes = 4 * _N_SENSORS * n_times
+    sizes = f"n_trials = {n_trials} and n_times = {n_times}"
+    check_memory((n_trials + _WORKING_TRIALS) * trial_bytes, sizes, "Simulate less.")
+    head_bytes = 4 * _N_SENSORS * (_N_BACKGROUND + 2)
+    check_memory(n_subjects * head_bytes, f"n_subjects = {n_subjects}", "Simulate fewer.")
+    total = n_subjects * n_trials * trial_bytes
+    check_disk(total, path, f"n_subjects = {n_subjects}, {sizes}", "Simulate less.")
 
 
 def _head_position(shift: np.ndarray, angles: np.ndarray) -> mne.Transform:

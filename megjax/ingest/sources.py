@@ -12,7 +12,7 @@ import mne
 import numpy as np
 
 from megjax.errors import MegjaxError, check_choice, listing, warn
-from megjax.ingest import discover
+from megjax.ingest import discover, sidecars
 from megjax.ingest.naming import (
     bids_entities,
     compile_pattern,
@@ -21,8 +21,11 @@ from megjax.ingest.naming import (
     warn_of_namesakes,
 )
 from megjax.ingest.options import PrepareSettings
-from megjax.ingest.readers import arrays, cichy, open_file
+from megjax.ingest.readers import arrays, cichy
 from megjax.ingest.readers.base import Epoched, Opened, from_epochs, naming
+from megjax.ingest.readers.formats import check_readable, stem
+from megjax.ingest.readers.opening import open_file, refuse_reader_options
+from megjax.ingest.settle import open_settled
 
 UNNAMED = "default"
 """The `subject_from` of a recording whose subject nothing tells."""
@@ -54,7 +57,7 @@ class Source:
         """Changes when the recording's files do. Objects in memory have none."""
         if self.path is None:
             return None
-        stats = [path.stat() for path in discover.files_of(self.path)]
+        stats = [path.stat() for path in sidecars.files_of(self.path)]
         return [sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)]
 
 
@@ -79,7 +82,7 @@ def find_sources(given: Any, settings: PrepareSettings) -> list[Source]:
     if not sources:
         raise MegjaxError("Found no recordings. Check the inputs, and any pattern or filter.")
     _check_distinct(sources)
-    return sources
+    return [replace(s, open=partial(open_settled, s.open, s.path, settings)) for s in sources]
 
 
 def _check_distinct(sources: list[Source]) -> None:
@@ -108,6 +111,9 @@ def _from_items(given: Any, settings: PrepareSettings) -> list[Source]:
 
 
 def _opener(item: Any, settings: PrepareSettings) -> Callable[[], Opened]:
+    refuse_reader_options(settings)
+    if isinstance(item, mne.io.BaseRaw | mne.BaseEpochs):
+        arrays.check_array_settings(item.info, settings)
     if isinstance(item, mne.io.BaseRaw):
         return lambda: item
     if isinstance(item, mne.BaseEpochs):
@@ -140,7 +146,7 @@ def _from_paths(given: list[Any], settings: PrepareSettings) -> list[Source]:
             f"Left out {len(unmatched)} files that do not match the pattern: "
             f"{listing(unmatched, 3)}."
         )
-    paths = discover.drop_later_parts(paths)
+    paths = discover.drop_scoring_files(discover.drop_later_parts(paths))
     parents = list({path.parent: path for path in paths}.values())
     sources = []
     for path in paths:
@@ -149,7 +155,7 @@ def _from_paths(given: list[Any], settings: PrepareSettings) -> list[Source]:
         subject, told_by = infer_subject(path, parents)
         if "subject" in named:
             subject, told_by = named.pop("subject"), "pattern"
-        session = named.pop("session", discover.stem(path))
+        session = named.pop("session", stem(path))
         fields = {k: v for k, v in bids_entities(path).items() if k != "sub"} | named
         source = Source(
             subject or "01", session, partial(open_file, path, settings), told_by, path, fields
@@ -163,6 +169,7 @@ def _by_listed_subject(source: Source, path: Path) -> list[Source]:
     if path.suffix.lower() not in arrays.SUFFIXES:
         return [source]
     with naming(source.name):
+        check_readable(path)
         variables = arrays.list_variables(path)
         listed = next((variables[k] for k in ("subject", "subjects") if k in variables), None)
         if listed is None:

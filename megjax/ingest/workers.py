@@ -14,7 +14,7 @@ from typing import TypeVar
 from joblib.externals import loky
 
 from megjax.errors import MegjaxError
-from megjax.ingest.readers import strict_reading
+from megjax.ingest.readers.opening import strict_reading
 from megjax.ingest.sources import Source
 
 Result = TypeVar("Result")

@@ -6,10 +6,39 @@ from typing import Any, Self
 import mne
 import numpy as np
 
+FORMAT_VERSION = 2
+_ADDED_IN_VERSION_2 = ("version", "unpicked", "montage", "amplitudes", "projectors_applied")
+
 
 @dataclass(frozen=True)
 class Origin:
-    """The first recording as it came in, which tells how to read and cut later ones."""
+    """The recordings as they came in, which tells how to read and cut later ones.
+
+    Attributes
+    ----------
+    sfreq, tmin, n_times : float, float, int
+        The first recording's rate in hertz, and its trials' start in seconds and length in samples.
+    span : (float, float)
+        The times of a trial's first and last sample before resampling, in seconds.
+    compensation : int | None
+        The CTF compensation grade.
+    dropped_channels : dict
+        For each channel that is no feature, the reason.
+    planted : dict | None
+        For simulated data, where the class information is.
+    version : int
+        The store's format version. Version 1 picked channels before cleaning them, so recordings
+        that join such a store, or that its runs decode, are treated in that way too.
+    unpicked : dict
+        The types of the brain channels that are no features, but take part in ICA, interpolation
+        and the reference.
+    montage : dict | None
+        The positions that the setting `montage` stood for.
+    amplitudes : dict
+        The first recording's typical standard deviation, by channel type.
+    projectors_applied : bool | None
+        Whether the first recording's projectors had been applied. None if it has none.
+    """
 
     sfreq: float
     tmin: float
@@ -18,6 +47,11 @@ class Origin:
     compensation: int | None = None
     dropped_channels: dict[str, str] = field(default_factory=dict)
     planted: dict[str, Any] | None = None
+    version: int = FORMAT_VERSION
+    unpicked: dict[str, str] = field(default_factory=dict)
+    montage: dict[str, Any] | None = None
+    amplitudes: dict[str, float] = field(default_factory=dict)
+    projectors_applied: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -53,11 +87,14 @@ class Layout:
         return len(self.info["ch_names"]), self.n_times
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "info": info_to_json(self.info), "origin": vars(self.origin)}
+        skipped = _ADDED_IN_VERSION_2 if self.origin.version == 1 else ()
+        origin = {key: value for key, value in vars(self.origin).items() if key not in skipped}
+        return {**vars(self), "info": info_to_json(self.info), "origin": origin}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
-        parts = {"info": info_from_json(saved["info"]), "origin": Origin(**saved["origin"])}
+        origin = Origin(**{"version": 1, **saved["origin"]})
+        parts = {"info": info_from_json(saved["info"]), "origin": origin}
         values: dict[str, Any] = saved | parts
         return cls(**values)
 

@@ -8,20 +8,22 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
+import lazy_loader
 import mne
 import numpy as np
 import pandas as pd
-import tensorstore as ts
 
 from megjax.errors import MegjaxError
 from megjax.files import PathLike, absolute, check_format, digest, read_json
 from megjax.progress import progress_bar
 from megjax.store.classes import Label, sorted_labels
-from megjax.store.layout import Layout
+from megjax.store.layout import FORMAT_VERSION, Layout
 from megjax.store.summary import summarize
 from megjax.summaries import as_html, store_text
 
-FORMAT_VERSION = 1
+# TensorStore takes a second to import, and describing a store or a run does not need it.
+ts = lazy_loader.load("tensorstore")
+
 _CHUNK_BYTES = 8 * 2**20
 
 
@@ -59,12 +61,17 @@ class Store:
     Attributes
     ----------
     path : Path
-    info : mne.Info
-        The channels, their positions and the sampling rate.
-    times : ndarray, shape (n_times,)
-        Seconds.
-    trials : DataFrame
-        One row a trial: ``subject``, ``session``, ``label`` and the recordings' metadata.
+        The store's folder.
+    layout : Layout
+        What all trials share: their channels, their times and how they were preprocessed.
+
+    Examples
+    --------
+    >>> len(store), store.subjects, store.classes
+    (180, ['01', '02', '03'], ['left', 'right'])
+    >>> rows = store.trials.query("subject == '02' and label == 'left'").index
+    >>> store.read(rows).shape
+    (30, 6, 32)
     """
 
     def __init__(self, path: Path, header: dict[str, Any]) -> None:
@@ -73,7 +80,7 @@ class Store:
         self._folders = [path / "recordings" / name for name in header["recordings"]]
         self.entries = [read_json(folder / "zarr.json")["attributes"] for folder in self._folders]
         self._starts = np.cumsum([0, *(len(entry["labels"]) for entry in self.entries)])
-        self._arrays: dict[int, ts.TensorStore] = {}
+        self._arrays: dict[int, Any] = {}
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -90,14 +97,20 @@ class Store:
 
     @property
     def info(self) -> mne.Info:
+        """The channels, their positions and the sampling rate."""
         return self.layout.info
 
     @property
     def times(self) -> np.ndarray:
+        """The time of each sample of a trial, in seconds from its event."""
         return self.layout.times
 
     @cached_property
     def trials(self) -> pd.DataFrame:
+        """One row for each trial, with its `subject`, `session`, `label` and any metadata.
+
+        `session` names the recording. The index holds the row numbers that `read` takes.
+        """
         tables = []
         for entry in filter(lambda entry: entry["labels"], self.entries):
             names = {"subject": entry["subject"], "session": entry["session"]}
@@ -106,19 +119,36 @@ class Store:
 
     @property
     def subjects(self) -> list[str]:
+        """The names of the subjects that have trials, in the order of the store."""
         return list(dict.fromkeys(entry["subject"] for entry in self.entries if entry["labels"]))
 
     @property
     def classes(self) -> list[Label]:
+        """The distinct labels as they were given: numbers in order, and then text."""
         return sorted_labels(label for entry in self.entries for label in entry["labels"])
 
     @property
     def planted(self) -> dict[str, Any] | None:
-        """For simulated data, the `time`, `frequency` and `channels` of the class information."""
+        """Where `simulate` put the class information, or None for real data.
+
+        The keys are `time` in seconds, `frequency` in hertz, and the nearest `channels`.
+        """
         return self.layout.origin.planted
 
     def fingerprint(self, n_trials: int | None = None) -> str:
-        """Identify the first trials' values and labels. Adding recordings leaves it as it was."""
+        """A short hash of the trials' values, labels, channels and times.
+
+        Parameters
+        ----------
+        n_trials : int, optional
+            Hash only the recordings that hold the first `n_trials` trials, which gives the same
+            result after more recordings are appended. By default all are hashed.
+
+        Returns
+        -------
+        str
+            Sixteen hexadecimal digits. A run keeps them, to recognise its store.
+        """
         count = int(np.searchsorted(self._starts, len(self) if n_trials is None else n_trials))
         keys = ("subject", "session", "labels", "digest")
         entries = [[entry[key] for key in keys] for entry in self.entries[:count]]
@@ -126,12 +156,34 @@ class Store:
         return digest(content)
 
     def digests(self, rows: np.ndarray) -> list[str]:
-        """Hashes of the recordings that hold these trials."""
+        """Identify the recordings that hold some trials, in whichever store they are.
+
+        Parameters
+        ----------
+        rows : array of int
+            Row numbers of `trials`.
+
+        Returns
+        -------
+        list of str
+            The SHA-256 hash of each of those recordings' values.
+        """
         recordings = np.unique(np.searchsorted(self._starts, rows, side="right") - 1)
         return [self.entries[recording]["digest"] for recording in recordings]
 
     def read(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
-        """Trials by row number, as float32 of shape (trials, channels, times)."""
+        """Read trials from disk.
+
+        Parameters
+        ----------
+        indices : list of int
+            Row numbers of `trials`, from 0, in any order. They may repeat.
+
+        Returns
+        -------
+        ndarray of float32, shape (len(indices), n_channels, n_times)
+            The values in the recordings' units: tesla, tesla per metre or volts.
+        """
         rows = np.asarray(indices)
         if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
             raise MegjaxError("Expected a list of trial numbers, such as [0, 5, 9].")
@@ -151,11 +203,25 @@ class Store:
         return trials
 
     def describe(self) -> dict[str, Any]:
-        """The contents, and what `prepare` dropped and why, as `megjax info` prints them."""
+        """Summarise the store, as `megjax info` does.
+
+        Returns
+        -------
+        dict
+            The counts of `trials` and `channels`, the `subjects`, `classes` and `trials_per_class`,
+            the times, the `preprocessing` settings, the `dropped_trials` and `dropped_channels`
+            with their reasons, and what was done to each of the `recordings`.
+        """
         return {"path": str(self.path), **summarize(self.layout, self.entries)}
 
     def verify(self) -> None:
-        """Read every trial, and raise an error that names each damaged recording."""
+        """Read every trial, and compare it with its checksum.
+
+        Raises
+        ------
+        MegjaxError
+            If any recording is missing or damaged. The message names each.
+        """
         faults = []
         with progress_bar("Verifying", len(self.entries)) as advance:
             for recording, entry in enumerate(self.entries):
@@ -172,7 +238,7 @@ class Store:
         if faults:
             raise MegjaxError("\n".join(faults))
 
-    def _array(self, recording: int) -> ts.TensorStore:
+    def _array(self, recording: int) -> Any:
         if recording not in self._arrays:
             try:
                 spec = array_spec(self._folders[recording])
@@ -195,7 +261,23 @@ def is_store(given: Any) -> bool:
 
 
 def open_store(path: PathLike | Store) -> Store:
-    """Open a store that `prepare` or `simulate` wrote."""
+    """Open a store that `prepare` or `simulate` wrote. No trial is read until it is asked for.
+
+    Parameters
+    ----------
+    path : path | Store
+        The store's folder. A store that is already open is returned as it is.
+
+    Returns
+    -------
+    Store
+        Its table of trials, channels and times, and the means to read the trials.
+
+    Examples
+    --------
+    >>> megjax.open_store(store.path)
+    <Store store.zarr: 180 trials of 6 channels x 32 times, 3 subjects, 2 classes>
+    """
     if isinstance(path, Store):
         return path
     folder = absolute(path)

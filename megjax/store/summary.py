@@ -22,7 +22,8 @@ def summarize(layout: Layout, entries: Sequence[Entry]) -> dict[str, Any]:
     for entry in entries:
         for label, reason, count in entry["report"].get("dropped", ()):
             dropped[entry["subject"], label, reason] += count
-    notes = ("source", "subject_from", "events_from", "interpolated", "flat")
+    notes: tuple[str, ...] = ("source", "subject_from", "events_from", "interpolated", "flat")
+    notes += ("kept_bad", "breaks", "ica_removed")
     return {
         "description": layout.info["description"],
         "trials": sum(len(entry["labels"]) for entry in entries),

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import tensorstore as ts
 
 from megjax import files
 from megjax.errors import MegjaxError, WriteError
 from megjax.store.classes import Label
 from megjax.store.layout import Layout
-from megjax.store.reader import FORMAT_VERSION, array_spec
+from megjax.store.reader import array_spec, ts
 
 _SHARD_BYTES = 64 * 2**20
 # After bad input, work is kept for the next attempt if it took longer than this.
@@ -74,7 +73,8 @@ class StoreWriter:
             if leftover.name not in (*names, "zarr.json"):
                 files.remove(leftover)
         _write_group(self._folder / "recordings", {})
-        header = {"format": "megjax-store", "version": FORMAT_VERSION, "recordings": names}
+        version = self._layout.origin.version
+        header = {"format": "megjax-store", "version": version, "recordings": names}
         _write_group(self._folder, {**header, "layout": self._layout.to_json()})
 
     def _path(self, subject: str, session: str) -> Path:

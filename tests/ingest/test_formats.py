@@ -32,11 +32,13 @@ def test_real_raw_files_equal_what_mne_reads(tmp_path, shared, name):
     path = shared / "data/formats" / name
     store = prepare(path, tmp_path / "store", window=0.2)
     raw = mne.io.read_raw_bti(path) if "BTi" in name else mne.io.read_raw(path)
-    joined = np.hstack(everything(store))
-    assert len(joined) == RAW_FILES[name]
-    np.testing.assert_array_equal(
-        joined, raw.get_data(store.info["ch_names"], 0, joined.shape[1]).astype("f4")
-    )
+    length = len(store.times)
+    starts = list(range(0, raw.n_times - length + 1, length))
+    if "discontinuous" in name:
+        starts.remove(1200)  # Its clock jumps by 99 s after that sample.
+    assert (store.info["nchan"], store.trials["window_start"].tolist()) == (RAW_FILES[name], starts)
+    values = raw.get_data(store.info["ch_names"]).astype("f4")
+    np.testing.assert_array_equal(everything(store), [values[:, i : i + length] for i in starts])
 
 
 @pytest.mark.parametrize(

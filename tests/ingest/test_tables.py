@@ -1,7 +1,11 @@
 """Tables and configs as people save them."""
 
+import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from lab_files import in_bids, labels_of, make_raw, noise, prepare
 from megjax import MegjaxError, MegjaxWarning
 from megjax.ingest.tables import read_table
 from megjax.settings import parse_assignments, read_config
@@ -89,3 +93,64 @@ def test_assignments_keep_leading_zeros():
         "e": True,
         "f": [4, 5],
     }
+
+
+EVENTS = "onset\tduration\ttrial_type\tvalue\n1.5\t0\tface\t1\n3.25\t0\thouse\t2\n5.0\t0\tface\t1\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        EVENTS,
+        '"' + EVENTS.replace("\t", '"\t"').replace("\n", '"\n"')[:-1],
+        EVENTS.replace("onset", "ONSET").replace("trial_type", "TRIAL_TYPE"),
+        EVENTS.replace("\t", " \t"),
+        EVENTS.replace("\n", "\n   \n"),
+        "A report\t\t\t\n\t\t\t\n" + EVENTS,
+        EVENTS.replace("\t", ";"),
+        EVENTS.replace("\t", "  "),
+        EVENTS.replace("face", "face\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}", 1),
+    ],
+)
+def test_events_in_bids_read_as_the_clean_table(tmp_path, text):
+    store = prepare(in_bids(tmp_path / "bids", make_raw(noise(8)), events=text), tmp_path)
+    assert labels_of(store) == ["face", "house", "face"]
+    assert store.trials["onset"].tolist() == [1.5, 3.25, 5]
+
+
+@pytest.mark.parametrize("options", [{}, {"events": ["face", "house"]}])
+def test_two_spellings_of_a_label_are_pointed_out(tmp_path, options):
+    root = in_bids(tmp_path / "bids", make_raw(noise(8)), events=EVENTS.replace("face", "FACE", 1))
+    with pytest.warns(MegjaxWarning, match="'FACE', 'face' differ only in case"):
+        prepare(root, tmp_path, **options)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["caf\u00e9", "cafe\u0301"], ["caf\u00e9"] * 2),
+        (["5.12E-01", "1.25E+00", "1e-3", "n/a", "NA"], [0.512, 1.25, 0.001, None, None]),
+        (["2e1", "3"], ["2e1", 3]),
+        (["01", "1.0", "null"], ["01", 1, "null"]),
+        (["1", "null", "\N{MINUS SIGN}2"], [1, None, -2]),
+        (["12345678901234567", "12345678901234568"], [12345678901234567, 12345678901234568]),
+    ],
+)
+def test_cells_are_numbers_only_where_that_loses_nothing(tmp_path, cells, values):
+    (tmp_path / "t.csv").write_text("label\n" + "\n".join(cells), encoding="utf-8")
+    assert read_table(tmp_path / "t.csv")["label"].tolist() == values
+
+
+@given(
+    rows=st.lists(
+        st.tuples(st.floats(-1e6, 1e6), st.text('xyzé ,;\t"', min_size=1).map(lambda t: f"a{t}b")),
+        min_size=1,
+    ),
+    delimiter=st.sampled_from("\t,|"),
+)
+def test_what_pandas_writes_is_read_back(tmp_path_factory, rows, delimiter):
+    path = tmp_path_factory.getbasetemp() / "written.csv"
+    pd.DataFrame(rows, columns=["onset", "label"]).to_csv(path, sep=delimiter, index=False)
+    table = read_table(path)
+    assert list(table.itertuples(index=False, name=None)) == rows
+    assert table.index.tolist() == list(range(2, len(rows) + 2))

@@ -124,7 +124,7 @@ def test_a_label_in_other_channels_is_never_decoded(tmp_path):
 @pytest.mark.filterwarnings("ignore:All trials are of the one class")
 def test_compensation_grades_are_unified_or_refused(tmp_path, shared):
     raw = mne.io.read_raw(next((shared / "data/formats/CTF").iterdir()), preload=True)
-    first, second = raw.copy().crop(0, 0.9), raw.copy().crop(1, 1.9)
+    first, second = raw.copy().crop(0, 0.9), raw.copy().crop(1.05, 1.95)
     third = second.copy().apply_gradient_compensation(3)
     mixed, plain = (
         prepare([first, one], tmp_path / str(i), window=0.9)

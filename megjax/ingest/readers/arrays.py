@@ -12,10 +12,11 @@ import mne
 import numpy as np
 import scipy.io
 
-from megjax.errors import MegjaxError, listing, unknown
-from megjax.ingest.options import AXES, InheritedSettings, PrepareSettings
-from megjax.ingest.readers.base import Epoched, Opened, check_size
-from megjax.ingest.tables import plain_value
+from megjax.errors import MegjaxError, listing, unknown, warn
+from megjax.ingest.cells import plain_value
+from megjax.ingest.limits import check_size
+from megjax.ingest.options import AXES, PrepareSettings
+from megjax.ingest.readers.base import Epoched, Opened
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 _DATA_NAMES = ("X", "x", "data")
@@ -136,9 +137,8 @@ def from_variables(variables: Mapping[str, Variable], settings: PrepareSettings)
             raise MegjaxError(f"Expected real numbers, but the array holds {values.dtype}.")
         return values.transpose(order)
 
-    info = _make_info(
-        n_channels, optional("ch_names"), optional("ch_types"), _rate(optional("sfreq"), settings)
-    )
+    names = _channel_names(optional("ch_names"), n_channels, settings)
+    info = _make_info(n_channels, names, optional("ch_types"), _rate(optional("sfreq"), settings))
     if not n_trials:
         return mne.io.RawArray(load().astype(np.float64), info)
     labels = optional(*_LABEL_NAMES)
@@ -182,10 +182,37 @@ def as_names(name: str, values: np.ndarray) -> list[str]:
 def _rate(in_file: list[Any] | None, settings: PrepareSettings) -> float:
     if in_file is None and settings.sfreq is None:
         raise MegjaxError("An array has no sampling rate. Give it with sfreq= (--sfreq).")
-    stated = None if isinstance(settings, InheritedSettings) else settings.sfreq
+    stated = None if settings.is_inherited else settings.sfreq
     if in_file and stated and not np.isclose(in_file[0], stated):
         raise MegjaxError(f"The file says {in_file[0]:g} Hz, but sfreq = {stated:g}.")
     return float(in_file[0] if in_file else settings.sfreq)  # type: ignore[arg-type]
+
+
+def check_array_settings(info: mne.Info, settings: PrepareSettings) -> None:
+    """Do not pass over settings for bare arrays, where a recording has its own rate and names."""
+    if settings.is_inherited:
+        return
+    if settings.ch_names and settings.ch_names != info["ch_names"]:
+        raise MegjaxError(
+            f"ch_names is for bare arrays, but this recording has the names "
+            f"{listing(info['ch_names'], 4)}."
+        )
+    if settings.sfreq and not np.isclose(settings.sfreq, info["sfreq"], rtol=1e-3):
+        warn(
+            f"sfreq = {settings.sfreq:g} is for bare arrays, and a recording at {info['sfreq']:g} "
+            "Hz keeps its rate. To change a rate, use resample."
+        )
+
+
+def _channel_names(
+    in_file: list[Any] | None, n_channels: int, settings: PrepareSettings
+) -> list[Any] | None:
+    if settings.is_inherited:
+        fits = len(settings.ch_names or ()) == n_channels
+        return in_file or (settings.ch_names if fits else None)
+    if in_file and settings.ch_names and list(map(str, in_file)) != settings.ch_names:
+        raise MegjaxError(f"The file names its channels {listing(in_file, 4)}, unlike ch_names.")
+    return in_file or settings.ch_names
 
 
 def _make_info(

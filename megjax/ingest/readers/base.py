@@ -1,6 +1,5 @@
 """What every reader returns, and how its failures are reported."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,17 +8,18 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
-import psutil
 
 from megjax.errors import MegjaxError, listing
-from megjax.ingest.tables import plain_value
-
-LIMIT_GIB = 256
+from megjax.ingest.cells import plain_value
 
 
 @dataclass(frozen=True)
 class Epoched:
-    """Trials that are already cut. Their values are read on demand, a block at a time."""
+    """Trials that are already cut. Their values are read on demand, a block at a time.
+
+    `codes` are second names for the `labels`, `states_tmin` is False where the file holds no times,
+    and `rejected` are the rows that the file marks as bad.
+    """
 
     info: mne.Info
     tmin: float
@@ -30,6 +30,7 @@ class Epoched:
     codes: list[Any] | None = None
     metadata: pd.DataFrame | None = None
     states_tmin: bool = True
+    rejected: tuple[int, ...] = ()
 
 
 Opened = mne.io.BaseRaw | Epoched
@@ -57,26 +58,24 @@ def from_epochs(epochs: mne.BaseEpochs) -> Epoched:
     )
 
 
-def check_size(shape: tuple[int, ...], bytes_per_value: int) -> None:
-    """Refuse an array, from its header alone, that could not be held."""
-    needed = math.prod(int(size) for size in shape) * bytes_per_value
-    available = psutil.virtual_memory().available
-    if needed > min(available, LIMIT_GIB * 2**30):
-        raise MegjaxError(
-            f"Its header gives the shape {tuple(map(int, shape))}, which needs "
-            f"{needed / 2**30:.1f} GiB. This machine has {available / 2**30:.1f} GiB free, and "
-            f"the limit for one recording is {LIMIT_GIB} GiB. Unless it is damaged, split it."
-        )
-
-
 @contextmanager
 def naming(recording: str, action: str = "read") -> Iterator[None]:
-    """Put the recording's name on any failure. Readers of damaged files raise all kinds."""
+    """Put the recording's name on any failure. MNE's readers raise errors of all kinds."""
     try:
         yield
     except MegjaxError as error:
         raise MegjaxError(f"{recording}: {error}") from error
     except Exception as error:
-        hint = " It may be truncated, damaged or of another format." if action == "read" else ""
-        cause = str(error).rstrip(".") or type(error).__name__
-        raise MegjaxError(f"Could not {action} {recording}: {cause}.{hint}") from error
+        raise MegjaxError(f"Could not {action} {recording}: {explain(error)}") from error
+
+
+def explain(error: Exception) -> str:
+    """A library's error as a sentence, which calls the file damaged only where that is known."""
+    cause = str(error).strip().rstrip(".") or type(error).__name__
+    if isinstance(error, FileNotFoundError):
+        return f"A file that belongs to it is missing. {cause}."
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Try jobs=1, or split the recording."
+    if isinstance(error, EOFError | RuntimeWarning):
+        return f"{cause}. It seems to be truncated or damaged."
+    return f"{cause}."
