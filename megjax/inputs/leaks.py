@@ -27,26 +27,27 @@ _LEAST_Z_SCORE = 4
 _MOST_FRACTIONAL_CLASSES, _MOST_WHOLE_CLASSES = 12, 20
 
 
-def warn_of_leaks(source: TrialSource, split: Split) -> None:
-    """Warn of labels that look continuous, follow the trials' order, or show in a trigger.
-
-    It needs no channel names, and reads at most about 32 MiB of training trials.
-    """
-    trials = source.trials
-    labels = trials["label"].iloc[np.concatenate(list(split.values()))]
-    if looks_continuous(labels):
+def warn_of_continuous_labels(trials: pd.DataFrame) -> None:
+    """Call this before splitting, which fails where no two trials share a label."""
+    if looks_continuous(labels := trials["label"]):
         warn(
             f"The labels take {labels.nunique()} numeric values in {len(labels)} trials, and look "
             "continuous, like reaction times. Each value is taken for a class of its own. Such a "
             "target needs regression, or else grouping into a few classes."
         )
-        return
-    if (agreement := order_agreement(trials, split)) is not None:
+
+
+def warn_of_leaks(source: TrialSource, split: Split) -> None:
+    """Warn of labels that follow the order of the trials, or that show in a trigger channel.
+
+    It needs no channel names, and reads at most about 32 MiB of training trials.
+    """
+    if labels_follow_order(source.trials, split):
         warn(
-            f"The labels follow the order of the trials: {agreement:.0%} of the held-out trials "
-            "have the label of the training trial next to them. If that is the order of recording, "
-            "slow drift alone could decode them under this random split. Hold out whole blocks, or "
-            'whole recordings with split.by = "recording".'
+            "The labels follow the order of the trials: most held-out trials have the label of the "
+            "training trial next to them. If that is the order of recording, slow drift alone "
+            "could decode them under this random split. Hold out whole blocks, or whole "
+            'recordings with split.by = "recording".'
         )
     if names := trigger_channels(source, split["train"]):
         warn(
@@ -71,19 +72,22 @@ def looks_continuous(labels: pd.Series) -> bool:
     return bool(is_rare and not (is_designed or is_numbering))
 
 
-def order_agreement(trials: pd.DataFrame, split: Split) -> float | None:
-    """The share of held-out trials labelled as their nearest training trial, if far over chance.
+def labels_follow_order(trials: pd.DataFrame, split: Split) -> bool:
+    """Whether scored trials have their nearest training trial's label far more than by chance.
 
     Rows are in the order of recording. Recordings of one class are left to `warn_of_confounds`.
     """
     label = pd.factorize(trials["label"])[0]
-    is_training, is_used = np.zeros((2, len(trials)), bool)
+    is_training, is_used, is_scored = np.zeros((3, len(trials)), bool)
+    tests = [name for name in split if name not in ("train", "validation", "development")]
+    for name in tests or set(split) - {"train"}:
+        is_scored[split[name]] = True
     is_training[split["train"]] = is_used[np.concatenate(list(split.values()))] = True
     keys = [key for key in ("subject", "session") if key in trials]
     hits, chances, n_held_out = [], [], 0
     for rows in trials.groupby(keys, dropna=False).indices.values():
         rows = rows[is_used[rows]]
-        seen, unseen = np.flatnonzero(is_training[rows]), np.flatnonzero(~is_training[rows])
+        seen, unseen = np.flatnonzero(is_training[rows]), np.flatnonzero(is_scored[rows])
         own = label[rows]
         if not (len(seen) and len(unseen)) or np.ptp(own) == 0:
             continue
@@ -97,12 +101,12 @@ def order_agreement(trials: pd.DataFrame, split: Split) -> float | None:
         n_held_out += len(unseen)
     # Where most held-out trials have no neighbour in training, the split is by blocks already.
     if not hits or 2 * len(hit := np.concatenate(hits)) <= n_held_out:
-        return None
+        return False
     chance = np.concatenate(chances)
     excess = hit.sum() - chance.sum()
     is_ordered = excess > _MOST_ORDER * (1 - chance).sum()
     is_certain = excess > _LEAST_Z_SCORE * np.sqrt((chance * (1 - chance)).sum())
-    return float(hit.mean()) if is_ordered and is_certain else None
+    return bool(is_ordered and is_certain)
 
 
 def trigger_channels(source: TrialSource, rows: np.ndarray) -> list[str]:

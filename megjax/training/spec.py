@@ -14,6 +14,7 @@ import psutil
 
 from megjax.errors import MegjaxError, listing, recorded_warnings, warn
 from megjax.inputs.confounds import warn_of_confounds, warn_of_one_class
+from megjax.inputs.leaks import warn_of_continuous_labels, warn_of_leaks
 from megjax.inputs.splits import Split, SplitSettings, check_split, make_split
 from megjax.models.calling import abstract_init
 from megjax.models.ensemble import Ensemble, members_of, with_copies
@@ -150,7 +151,9 @@ def specify(
     """Resolve and check a config. `sets` and `model` replace its split and its model."""
     trials = source.trials
     with recorded_warnings() as warned:
+        warn_of_continuous_labels(trials)
         split = make_split(trials, config.split) if sets is None else check_split(trials, sets)
+        warn_of_leaks(source, split)
         training = trials.iloc[split["train"]]
         unseen = set(trials["subject"].iloc[np.concatenate([*split.values()])]) - set(
             training["subject"]

@@ -12,6 +12,8 @@ from megjax.inputs.leaks import looks_continuous, warn_of_leaks
 from megjax.inputs.splits import SplitSettings, make_split
 from megjax.store.layout import Layout
 from megjax.store.views import View
+from megjax.training.config import load_config
+from megjax.training.spec import specify
 
 pytestmark = pytest.mark.filterwarnings("ignore::megjax.MegjaxWarning")
 RNG = np.random.default_rng(0)
@@ -112,3 +114,17 @@ def test_real_recordings_get_no_false_warning(tmp_path, shared):
     store = megjax.prepare(shared / "data/wrist-meg/train.npz", tmp_path / "wrist")
     assert warnings_for(store).startswith("The labels follow the order")
     assert "trigger" not in warnings_for(store)
+
+
+def test_training_warns_of_reaction_times_and_keeps_the_warning(tmp_path):
+    seconds = np.random.default_rng(0).uniform(0.3, 0.9, 200).round(2)
+    store = megjax.prepare((planted(n_trials=200)[0], seconds), tmp_path / "store", sfreq=100)
+    with pytest.warns(megjax.MegjaxWarning, match="look continuous.*regression"):
+        spec = specify(store, load_config("linear"))
+    assert "look continuous" in spec.warnings[0]
+
+
+def test_the_warning_comes_even_where_the_labels_cannot_be_split():
+    source = in_memory(planted()[0], np.random.default_rng(0).uniform(size=60))
+    with pytest.warns(megjax.MegjaxWarning, match="regression"), pytest.raises(megjax.MegjaxError):
+        specify(source, load_config("linear"))
