@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,7 +22,7 @@ from megjax.models.pooling import mean_pool, sliding_mean
 Kernel = Float[Array, "*trials taps inputs outputs"]
 Bias = Float[Array, "*trials outputs"]
 
-# With fewer inputs than this, a product with gathered patches is faster than a convolution.
+# With fewer inputs than this, a product with copied patches is faster than a convolution.
 _FEW_INPUTS = 16
 
 
@@ -148,7 +149,7 @@ class Factors(NamedTuple):
     def logits(self, x: Features) -> Logits:
         """The whole model, applied to (trials, times, channels)."""
         for level in self.levels:
-            x = level.activation(level.merge(x))
+            x = stored(level.activation(level.merge(x)))
         return self.head(x)
 
 
@@ -201,7 +202,25 @@ def patches(layer: Layer, x: Features) -> Float[Array, "trials positions taps fe
     x = jnp.pad(x, [(0, 0), layer.padding, (0, 0)])
     if layer.taps == layer.stride:
         return x[:, : covered.size].reshape(len(x), *covered.shape, -1)
-    return x[:, covered]
+    # A patch is one run of the flat input, and copying it whole is faster than copying each tap.
+    starts = (jnp.arange(len(x))[:, None] * x.shape[1] + covered[None, :, 0]) * x.shape[2]
+    axes = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+    size = (layer.taps * x.shape[2],)
+    runs = jax.lax.gather(
+        stored(x).ravel(), starts.reshape(-1, 1), axes, size, mode="promise_in_bounds"
+    )
+    return runs.reshape(len(x), *covered.shape, -1)
+
+
+def stored(x: Array) -> Array:
+    """`x`, computed once into memory, where XLA would compute a value again for each use of it."""
+
+    # A CPU fuses across an optimization barrier, but not across a loop, even one that never runs.
+    def after_loop(x: Array) -> Array:
+        never = jax.lax.optimization_barrier(jnp.bool(False))
+        return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
+
+    return jax.lax.platform_dependent(x, cpu=after_loop, default=jax.lax.optimization_barrier)
 
 
 def apply_kernel(layer: Layer, x: Features, kernel: Kernel) -> Features:

@@ -1,6 +1,7 @@
 """Importance for a model and arrays, with no run or store."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -135,7 +136,7 @@ def _trials(
     x = np.asarray(x)
     if x.ndim != 3 or not x.size:
         raise MegjaxError(f"Expected x of (trials, channels, times), not shape {x.shape}.")
-    info = mne.create_info(x.shape[1], 1.0) if info is None else info
+    info = _numbered_channels(x.shape[1]).copy() if info is None else info
     if info["nchan"] != x.shape[1]:
         raise MegjaxError(f"info has {info['nchan']} channels, and x has {x.shape[1]}.")
     n_subjects = model.n_subjects if isinstance(model, Decoder) and model.uses_subject else None
@@ -164,6 +165,12 @@ def _trials(
     return LabelledTrials(
         read, x.shape[1:], info, objective, label, subjects, group, subject, subject
     )
+
+
+@lru_cache(maxsize=4)
+def _numbered_channels(count: int) -> mne.Info:
+    """Making an Info takes as long as a linear model's whole map, and copying one is quick."""
+    return mne.create_info(count, 1.0)
 
 
 def _indices(name: str, given: Any, count: int, low: int, stop: int | None) -> np.ndarray:

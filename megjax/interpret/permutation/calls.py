@@ -1,8 +1,9 @@
 """Dividing trials and permutations into calls of the program, and reading their trials ahead."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ class Sizes(NamedTuple):
     loaded: int
     trials: int
     permutations: int
+    threads: int  # The number of calls that run at once.
 
 
 def calls(
@@ -43,21 +45,41 @@ def calls(
             x = np.pad(x, [(0, sizes.loaded - len(x)), (0, 0), (0, 0)])
         return devices.replicate(x, mesh, copy=False)
 
-    with ThreadPoolExecutor(1) as reader:
-        for start in range(0, scorer.settings.n_permutations, sizes.permutations):
-            draw = drawing(scorer, trials, range(start, start + sizes.permutations))
-            loads = _plan_loads(trials.group, sizes, draw if takes_donors else np.asarray)
-            reading = reader.submit(load, tuple(loads[0][0]))
-            for i, (held, served) in enumerate(loads, 1):
-                x = reading.result()
-                if i < len(loads):
-                    reading = reader.submit(load, tuple(loads[i][0]))
-                for rows in _split(served, sizes.trials):
-                    own = devices.own_share(np.resize(rows, sizes.trials), mesh)
-                    draws = np.searchsorted(held, draw(own)) if takes_donors else draw(own)
-                    indices = np.searchsorted(held, own), *(c[own] for c in columns), draws
-                    fields: Any = *(index.astype(np.int32) for index in indices), priors[own]
-                    yield rows, x, devices.from_shares(Chunk(*fields), mesh)
+    reader = _threads("reading", 1)
+    for start in range(0, scorer.settings.n_permutations, sizes.permutations):
+        draw = drawing(scorer, trials, range(start, start + sizes.permutations))
+        loads = _plan_loads(trials.group, sizes, draw if takes_donors else np.asarray)
+        reading = reader.submit(load, tuple(loads[0][0]))
+        for i, (held, served) in enumerate(loads, 1):
+            x = reading.result()
+            if i < len(loads):
+                reading = reader.submit(load, tuple(loads[i][0]))
+            for rows in _split(served, sizes.trials):
+                own = devices.own_share(np.resize(rows, sizes.trials), mesh)
+                draws = np.searchsorted(held, draw(own)) if takes_donors else draw(own)
+                indices = np.searchsorted(held, own), *(c[own] for c in columns), draws
+                fields: Any = *(index.astype(np.int32) for index in indices), priors[own]
+                yield rows, x, devices.from_shares(Chunk(*fields), mesh)
+
+
+def in_threads(function: Callable[..., Any], arguments: Iterator[Any], count: int) -> Iterator[Any]:
+    """The results of up to `count` calls at once, in order. Arguments are made only as needed."""
+    running: deque[Future[Any]] = deque()
+    try:
+        for own in arguments:
+            running.append(_threads("scoring", count).submit(function, *own))
+            if len(running) > count:
+                yield running.popleft().result()
+        yield from (call.result() for call in running)
+    finally:
+        for call in running:
+            call.cancel()
+
+
+@cache
+def _threads(job: str, count: int) -> ThreadPoolExecutor:
+    """Threads are kept between maps, since a new one has to fault its memory in again."""
+    return ThreadPoolExecutor(count, f"megjax-{job}")
 
 
 def _plan_loads(

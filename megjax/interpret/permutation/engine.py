@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import joblib
 import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
@@ -13,7 +14,7 @@ from jax.sharding import Mesh
 from megjax import devices
 from megjax.errors import MegjaxError, warn
 from megjax.interpret.checks import tolerance
-from megjax.interpret.permutation.calls import Sizes, calls, drawing
+from megjax.interpret.permutation.calls import Sizes, calls, drawing, in_threads
 from megjax.interpret.permutation.parts import even_share
 from megjax.interpret.permutation.request import LabelledTrials
 from megjax.interpret.permutation.scoring import Chunk, Loaded, Scorer, Scores, score_chunk
@@ -26,6 +27,7 @@ _CPU_STEP_VALUES = 2**18
 _CALL_VALUES = 2**28
 _SHORTCUT_GAIN = 8
 _MOST_PERMUTATIONS_AT_ONCE = 10
+_MOST_THREADS = 8
 # The budget's shares for the program, and within that for the trials that it holds. The rest is
 # for reading the next trials, and for the results.
 _PROGRAM_SHARE, _LOAD_SHARE = 0.6, 0.1
@@ -64,13 +66,16 @@ def _measure(scorer: Scorer, variables: Any, trials: LabelledTrials) -> Summary:
     constants: tuple[Any, Any] = devices.replicate((variables, trials.scaler), mesh, copy=False)
     program, sizes = _compile_within_budget(scorer, constants, trials, mesh)
     averaging, predicted = _averaging(scorer, trials), np.empty(len(trials), int)
+
+    def score(rows: np.ndarray, x: jax.Array, chunk: Chunk) -> tuple[np.ndarray, Scores]:
+        return rows, devices.to_host(program(Loaded(*constants, x), chunk))
+
     totals: Any = 0.0
     mean: Any = 0.0
     squares: Any = 0.0
     with progress_bar("Permuting", settings.n_permutations * len(trials)) as advance:
         n_done = n_scored = 0
-        for rows, x, chunk in calls(scorer, trials, sizes, mesh):
-            scores: Scores = devices.to_host(program(Loaded(*constants, x), chunk))
+        for rows, scores in in_threads(score, calls(scorer, trials, sizes, mesh), sizes.threads):
             if (scores.error > tolerance(settings.precision)).any():
                 raise _WrongFactors
             changes = scores.changes[: len(rows), : settings.n_permutations - n_done]
@@ -121,27 +126,34 @@ def _compile_within_budget(
     pairs = (
         work * (1 if on_cpu else 16) // (math.prod(trials.scaled_shape) * (len(scorer.parts) + 1))
     )
+    # XLA spreads such small steps badly over cores, so several calls run at once.
+    threads = min(_MOST_THREADS, joblib.cpu_count()) if on_cpu and mesh.size == 1 else 1
     while True:
         n_permutations = even_share(
             settings.n_permutations, min(_MOST_PERMUTATIONS_AT_ONCE, pairs // 4)
         )
         needed = mesh.size * (1 + n_permutations)  # For one trial on each device, with its donors.
         most = min(pairs // n_permutations, n_trials if room >= n_trials else room // needed)
-        share = even_share(math.ceil(n_trials / mesh.size), most)
-        sizes = Sizes(min(n_trials, max(room, needed)), share * mesh.size, n_permutations)
+        share = even_share(math.ceil(n_trials / mesh.size / threads), most)
+        sizes = Sizes(min(n_trials, max(room, needed)), share * mesh.size, n_permutations, threads)
         draws = drawing(scorer, trials, range(n_permutations))(np.arange(1))
         shapes = _argument_shapes(constants, trials, sizes, draws.shape[1:], mesh)
         # These three settings do not change the program.
         shared = settings.model_copy(update={"seed": 0, "memory": 1, "n_permutations": 1})
         sized = replace(scorer, settings=shared, step_values=step)
         leaves, tree = jax.tree.flatten(shapes)
-        program, n_bytes = _compile(sized, mesh, tree, tuple(leaves))
+        program, used = _compile(sized, mesh, tree, tuple(leaves))
+        n_bytes = used.argument_size_in_bytes + threads * (
+            used.temp_size_in_bytes + used.output_size_in_bytes
+        )
         if (excess := n_bytes / (_PROGRAM_SHARE * budget)) <= 1:
             return program, sizes
         shrink = max(2, math.ceil(excess))
         if share * n_permutations > 1 or step > 1:
             pairs = share * n_permutations // shrink
             step = step // shrink if pairs else 1
+        elif threads > 1:
+            threads = 1
         elif scorer.may_shorten(scorer.model):
             return _compile_within_budget(_without_shortcuts(scorer), constants, trials, mesh)
         else:
@@ -168,12 +180,8 @@ def _argument_shapes(
 
 
 @lru_cache(maxsize=32)
-def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[jax.stages.Compiled, int]:
-    """The program for arguments of these shapes, and the bytes that it needs on each device."""
+def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[Any, Any]:
+    """The program for arguments of these shapes, and the memory that it needs on each device."""
     loaded, chunk = jax.tree.unflatten(tree, shapes)
     program = score_chunk.jitted.lower(scorer, mesh, Loaded(*loaded), chunk).compile()
-    sizes = program.memory_analysis()
-    return (
-        program,
-        sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes,
-    )
+    return program, program.memory_analysis()

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from megjax.interpret.permutation.parts import Span, pad_lists
 from megjax.models.decoder import Features
-from megjax.models.factors import Kernel, Layer, MeanPool, covered_positions, patches
+from megjax.models.factors import Kernel, Layer, MeanPool, covered_positions, patches, stored
 
 Nodes = Float[Array, "nodes trials features"]
 Geometry = tuple[tuple[int, int, tuple[int, int]], ...]
@@ -66,8 +66,11 @@ def from_samples(layer: Layer, signal: Features, kernel: Kernel, nodes: LayerNod
 
     A window covers a run of neighbouring taps, so a node is the difference of two running sums.
     """
-    axes = "btio" if kernel.ndim == 4 else "tio"
-    products = jnp.einsum(f"bpti,{axes}->tpbo", patches(layer, signal), kernel)
+    inputs = patches(layer, signal).transpose(2, 1, 0, 3)
+    if kernel.ndim == 4:
+        products = jnp.einsum("tpbi,btio->tpbo", inputs, kernel)
+    else:
+        products = _by_tap(inputs, kernel)
     zeros = jnp.zeros(products.shape[1:], jnp.float32)
     _, sums = jax.lax.scan(lambda total, one: (total + one,) * 2, zeros, products)
     is_changed = nodes.children > 0
@@ -86,11 +89,20 @@ def from_nodes(layer: Layer, below: Nodes, nodes: LayerNodes) -> Nodes:
     # Each tap multiplies each distinct node that it reads once.
     read, which = zip(*(np.unique(tap, return_inverse=True) for tap in nodes.children), strict=True)
     table = pad_lists(read)[0]
-    products = jnp.einsum("tnbi,tio->tnbo", below[table], layer.kernel)
+    products = _by_tap(stored(take(below, table)), layer.kernel)
     rows = (np.array(which) + table.shape[1] * np.arange(layer.taps)[:, None]) * (
         nodes.children > 0
     )
     return _sum_rows(products.reshape(-1, *products.shape[2:]), rows)
+
+
+def _by_tap(inputs: Float[Array, "taps nodes trials inputs"], kernel: Kernel) -> Array:
+    products = inputs.reshape(len(kernel), -1, inputs.shape[3]) @ kernel
+    return products.reshape(*inputs.shape[:3], -1)
+
+
+def take(nodes: Nodes, index: Any) -> Nodes:
+    return nodes.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _sum_rows(values: Nodes, rows: np.ndarray) -> Nodes:
@@ -99,9 +111,7 @@ def _sum_rows(values: Nodes, rows: np.ndarray) -> Nodes:
     zeros = jnp.zeros((rows.shape[1], *values.shape[1:]), jnp.float32)
 
     def add(total: Nodes, row: Any) -> tuple[Nodes, None]:
-        return total + values.at[row].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        ), None
+        return total + take(values, row), None
 
     return jax.lax.scan(add, zeros, needed.astype(np.int32), unroll=_UNROLLED)[0].astype(
         values.dtype

@@ -26,6 +26,8 @@ from megjax.models.factors import Factors, Sum, depends_on_subject, factorize, o
 from megjax.training.objectives import Classification
 
 _CHECKED_TRIALS = 2
+# Trials are read once in a step, so they may take more room than the arrays made from them.
+_INPUT_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -127,14 +129,13 @@ def _outputs(
 ) -> Float[Array, "trials permutations 1+parts outputs"]:
     """One model's outputs, by a shortcut if it has `factors`, a few trials at a time."""
     shape = _standardized(loaded, chunk, chunk.row).shape[1:]
-    if factors is None:
-        room = 4 * scorer.step_values // math.prod(shape)
-    else:
+    room = inputs = _INPUT_STEPS * scorer.step_values // math.prod(shape)
+    if factors is not None:
         # Each step reads all the weights, so many weights call for large steps.
         weights = sum(leaf.size for leaf in jax.tree.leaves(loaded.variables))
         values = shortcuts.working_values(factors, scorer.parts, shape[1])
         room = max(scorer.step_values, min(weights // 4, 16 * scorer.step_values)) // values
-    n_trials = even_share(len(chunk.row), room)
+    n_trials = even_share(len(chunk.row), min(room, inputs))
     n_parts = max(1, room // n_trials)
 
     def of_slice(chunk: Chunk) -> Array:
@@ -248,7 +249,7 @@ def _intact_outputs(scorer: Scorer, loaded: Loaded, chunk: Chunk) -> Array:
         clean = _copies(scorer, loaded, chunk)[0]
         return _forward(scorer, loaded, chunk, clean)(clean)
 
-    return in_blocks(of_slice, chunk, 4 * scorer.step_values // loaded.x[0].size)
+    return in_blocks(of_slice, chunk, _INPUT_STEPS * scorer.step_values // loaded.x[0].size)
 
 
 def _error(scorer: Scorer, loaded: Loaded, chunk: Chunk, outputs: Array) -> Array:

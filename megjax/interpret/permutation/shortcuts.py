@@ -5,6 +5,7 @@ activations, since all that comes before the first nonlinearity is linear.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from megjax.interpret.permutation import nodes
-from megjax.interpret.permutation.parts import Parts, Variations, for_each, pad_lists
+from megjax.interpret.permutation.parts import Parts, Variations, for_each, in_blocks, pad_lists
 from megjax.models.decoder import Features, Trials
 from megjax.models.factors import (
     Factors,
@@ -22,10 +23,12 @@ from megjax.models.factors import (
     apply_kernel,
     identity,
     patches,
+    stored,
 )
 
 # Past this many samples of all windows, planning the shared nodes takes more than it saves.
 _LARGEST_PLAN = 2**22
+_FEW_PARTS = 8
 
 
 def can_shorten(factors: Factors, parts: Parts, n_times: int) -> bool:
@@ -79,7 +82,7 @@ def shortcut(
         merged.append(level.merge(x))
         x = level.activation(merged[-1])
     path = _share_nodes if _is_over_windows(parts) else _update_entry
-    return lambda other: path(factors, merged, other - base, parts, at_once)
+    return lambda other: path(factors, merged, stored(other - base), parts, at_once)
 
 
 def _is_over_windows(parts: Parts) -> bool:
@@ -104,7 +107,8 @@ def _enter(factors: Factors, change: Array, parts: Parts, group: Any) -> tuple[F
     kernel = levels[0].kernel[..., : change.shape[1], :]
     if parts.groups is not None:
         members, is_member = (jnp.asarray(table)[group] for table in pad_lists(parts.groups))
-        change, kernel = change[:, members] * is_member[None, :, None], kernel[..., members, :]
+        change = stored(change[:, members] * is_member[None, :, None])
+        kernel = kernel[..., members, :]
     signal = change.swapaxes(1, 2).astype(kernel.dtype)
     if not _entry(factors):
         return signal, kernel
@@ -123,18 +127,24 @@ def _update_entry(
     n_bins = max(stop - start for start, stop in parts.spans or ((0, 1),))
     spectrum = jnp.fft.rfft(change)
 
-    def one(row: Array) -> Array:
+    def update(row: Array) -> Features:
         group, start, stop = row
         if parts.domain == "time":
             signal, kernel = _enter(factors, change, parts, group)
-            update = apply_kernel(layer, signal * (stop > start), kernel)
-        else:
-            weights, waves = _band(spectrum, start + jnp.arange(n_bins), stop, n_times)
-            weights, kernel = _enter(factors, weights, parts, group)
-            update = _filter_waves(weights, patches(layer, waves[None])[0], kernel)
-        return rest.logits(layer.activation(merged[entry] + update))
+            return apply_kernel(layer, signal * (stop > start), kernel)
+        weights, waves = _band(spectrum, start + jnp.arange(n_bins), stop, n_times)
+        weights, kernel = _enter(factors, weights, parts, group)
+        return _filter_waves(weights, patches(layer, waves[None])[0], kernel)
 
-    return for_each(one, parts.table(n_times), at_once)
+    def finish(update: Features) -> Array:
+        return rest.logits(stored(layer.activation(merged[entry] + update)))
+
+    # Each part has its own kernel, and vectorising over those slows the copying of patches.
+    overlaps, table = layer.taps > layer.stride, parts.table(n_times)
+    if at_once < (_FEW_PARTS if overlaps else 2):
+        return jax.lax.map(lambda row: finish(update(row)), table)
+    each = partial(jax.lax.map, update) if overlaps else jax.vmap(update)
+    return in_blocks(lambda rows: jax.vmap(finish)(each(rows)), table, at_once)
 
 
 def _band(spectrum: Array, bins: Array, stop: Array, n_times: int) -> tuple[Array, Array]:
@@ -168,7 +178,7 @@ def _share_nodes(
 ) -> Array:
     """A window changes only the nodes that its samples reach, and windows share many of those."""
     entry = _entry(factors)
-    levels, clean = factors.levels[entry:], [x.swapaxes(0, 1) for x in merged[entry:]]
+    levels, clean = factors.levels[entry:], [stored(x.swapaxes(0, 1)) for x in merged[entry:]]
     plan, roots = nodes.plan(parts.spans, change.shape[2], nodes.geometry(levels))
 
     def one_group(group: Any) -> Array:
@@ -176,10 +186,13 @@ def _share_nodes(
         below = nodes.from_samples(levels[0], signal, kernel, plan[0])
         for depth, (level, before, step) in enumerate(zip(levels, clean, plan, strict=True)):
             update = nodes.from_nodes(level, below, step) if depth else below
-            unchanged = level.activation(before)
-            below = level.activation(before[step.position] + update) - unchanged[step.position]
+            unchanged = stored(level.activation(before))
+            changed = level.activation(nodes.take(before, step.position) + update)
+            below = stored(changed - nodes.take(unchanged, step.position))
         return for_each(
-            lambda ids: factors.head((unchanged + below[ids]).swapaxes(0, 1)), roots, at_once
+            lambda ids: factors.head((unchanged + nodes.take(below, ids)).swapaxes(0, 1)),
+            roots,
+            at_once,
         )
 
     outputs = jax.lax.map(one_group, np.arange(len(parts.groups or [None])))

@@ -31,8 +31,7 @@ def test_chunks_and_the_memory_budget_change_nothing(monkeypatch):
         )
 
     whole, small = measure(), measure(memory=1.5e-4)
-    assert chosen[0][1] == (7, 7, 6)
-    assert chosen[-1][1].trials < 7
+    assert (chosen[0][1].permutations, chosen[-1][1].permutations) == (6, 1)
     np.testing.assert_allclose(
         [small.means, small.deviations], [whole.means, whole.deviations], atol=1e-5
     )
