@@ -1,21 +1,21 @@
 """Confidence intervals."""
 
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 from numpy.typing import ArrayLike
 
 from megjax.errors import MegjaxError
 
-# Resamples are drawn in blocks of about this many indices, to bound the memory.
-_BLOCK = 2**21
+# Resamples are drawn in blocks of about this many indices, which fit in the processor's cache.
+_BLOCK = 2**15
 
 
 class Interval(NamedTuple):
+    """The ends of a confidence interval."""
+
     low: np.ndarray
     high: np.ndarray
 
@@ -28,6 +28,14 @@ class Differences(NamedTuple):
     high: np.ndarray
 
 
+class Peak(NamedTuple):
+    """The latency of a peak and the ends of its confidence interval, in seconds."""
+
+    time: float
+    low: float
+    high: float
+
+
 def _upper_tail(confidence: float) -> float:
     if not 0 < confidence < 1:
         raise MegjaxError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
@@ -35,7 +43,28 @@ def _upper_tail(confidence: float) -> float:
 
 
 def wilson_interval(correct: ArrayLike, total: ArrayLike, confidence: float = 0.95) -> Interval:
-    """Wilson's score interval for `correct` successes in `total` trials."""
+    """Wilson's score interval for a proportion, such as an accuracy.
+
+    Parameters
+    ----------
+    correct : int | array of int
+        The number of correct trials.
+    total : int | array of int
+        The number of trials.
+    confidence : float
+        The interval's level, 0.95 by default.
+
+    Returns
+    -------
+    low, high : float | ndarray
+        Proportions from 0 to 1, in the shape of the counts.
+
+    Examples
+    --------
+    >>> low, high = megjax.stats.wilson_interval(80, 100)
+    >>> print(f"{low:.3f} to {high:.3f}")
+    0.711 to 0.867
+    """
     k, n = np.asarray(correct, float), np.asarray(total, float)
     if not np.all((k >= 0) & (k <= n) & (n > 0) & (k == np.round(k))):
         raise MegjaxError(f"Expected counts with 0 <= correct <= total, not {k} of {n}.")
@@ -46,7 +75,28 @@ def wilson_interval(correct: ArrayLike, total: ArrayLike, confidence: float = 0.
 
 
 def t_interval(values: ArrayLike, confidence: float = 0.95, axis: int = -1) -> Interval:
-    """Student's interval for the mean along `axis`. It is NaN for a single value."""
+    """Student's t interval for a mean, such as the mean accuracy of subjects.
+
+    Parameters
+    ----------
+    values : array
+        Independent observations along `axis`.
+    confidence : float
+        The interval's level, 0.95 by default.
+    axis : int
+        The axis to average, by default the last.
+
+    Returns
+    -------
+    low, high : float | ndarray
+        In the unit of `values`, without that axis. They are NaN for a single observation.
+
+    Examples
+    --------
+    >>> low, high = megjax.stats.t_interval([0.6, 0.7, 0.8])
+    >>> print(f"{low:.3f} to {high:.3f}")
+    0.452 to 0.948
+    """
     samples = np.asarray(values, float)
     count = samples.shape[axis]
     deviation = samples.std(axis, ddof=min(1, count - 1))
@@ -80,30 +130,36 @@ def paired_bootstrap(
     Parameters
     ----------
     scores : array, shape (n_models, n_subjects)
+        Each model's score in each subject.
     n_resamples : int
+        The number of bootstrap samples, 10,000 by default.
     seed : int
+        Seeds the resampling, 0 by default.
     confidence : float
+        The level of each interval, 0.95 by default. It is not corrected for the number of pairs.
 
     Returns
     -------
-    Differences
-        ``mean``, ``low`` and ``high``, each of shape (n_models, n_models).
+    mean, low, high : ndarray, shape (n_models, n_models)
+        Entry (i, j) is about model i's mean score minus model j's.
+
+    Examples
+    --------
+    >>> scores = [[0.8, 0.7, 0.9, 0.8], [0.7, 0.7, 0.6, 0.6]]
+    >>> mean, low, high = megjax.stats.paired_bootstrap(scores)
+    >>> print(f"{mean[0, 1]:.2f}, from {low[0, 1]:.2f} to {high[0, 1]:.2f}")
+    0.15, from 0.05 to 0.25
     """
     table, tail = paired_scores(scores), _upper_tail(confidence)
-    if n_resamples < 1:
-        raise MegjaxError(f"n_resamples must be 1 or more, not {n_resamples}.")
-    n_models, n_subjects = table.shape
+    n_models = len(table)
     means = table.mean(axis=1)
     # Only the variation of the differences goes to float32.
     residuals = table - means[:, None]
     residuals = (residuals - residuals.mean(axis=0)).astype(np.float32)
-    rng, block = np.random.default_rng(seed), max(1, _BLOCK // n_subjects)
-    sizes = [min(block, n_resamples - start) for start in range(0, n_resamples, block)]
-    draws = (rng.integers(n_subjects, size=(size, n_subjects), dtype=np.uint32) for size in sizes)
-    resampled = np.concatenate([_resampled_means(residuals, draw) for draw in draws], axis=1)
+    resampled = np.hstack(list(_resampled_means(residuals, n_resamples, seed)))
 
     first, second = np.triu_indices(n_models, 1)
-    # NumPy's vectorised sort is many times faster than XLA's on a CPU.
+    # A vectorised sort is several times faster than the partition in `np.quantile`.
     ordered = np.sort(resampled[first] - resampled[second], axis=1)
     ranks = np.array([1 - tail, tail]) * (n_resamples - 1)
     below, above = ordered[:, np.floor(ranks).astype(int)], ordered[:, np.ceil(ranks).astype(int)]
@@ -114,8 +170,38 @@ def paired_bootstrap(
     return Differences(mean, mean + low, mean - low.T)
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(None, 0), out_axes=1)
-def _resampled_means(scores: jax.Array, draw: jax.Array) -> jax.Array:
-    counts = jnp.zeros(len(draw), scores.dtype).at[draw].add(1, mode="promise_in_bounds")
-    return jnp.matmul(scores, counts, precision="highest") / len(draw)
+def peak_interval(
+    curves: np.ndarray, times: np.ndarray, n_resamples: int, seed: int, confidence: float
+) -> Peak:
+    """When the mean of (subjects, times) is highest, with a percentile bootstrap of subjects."""
+    tail, time = _upper_tail(confidence), float(times[curves.mean(axis=0).argmax()])
+    if len(curves) < 2:
+        return Peak(time, np.nan, np.nan)
+    resampled = _resampled_means(curves.T, n_resamples, seed)
+    peaks = times[np.concatenate([means.argmax(axis=0) for means in resampled])]
+    low, high = np.quantile(peaks, [1 - tail, tail], method="inverted_cdf")
+    return Peak(time, float(low), float(high))
+
+
+def _resampled_means(values: np.ndarray, n_resamples: int, seed: int) -> Iterator[np.ndarray]:
+    """Blocks of (rows, resamples): the mean of each row over columns drawn with replacement."""
+    if n_resamples < 1:
+        raise MegjaxError(f"n_resamples must be 1 or more, not {n_resamples}.")
+    rng, count = np.random.default_rng(seed), values.shape[1]
+    block = max(1, _BLOCK // count)
+    offsets = np.repeat(count * np.arange(block), count)
+    for start in range(0, n_resamples, block):
+        size = count * min(block, n_resamples - start)
+        draws = offsets[:size] + rng.integers(count, size=size, dtype=np.uint32)
+        times_drawn = np.bincount(draws, minlength=size).reshape(-1, count)
+        yield values @ times_drawn.astype(values.dtype).T / count
+
+
+def jackknife_values(statistic: Callable[[np.ndarray], float], parts: np.ndarray) -> np.ndarray:
+    """One pseudo-value for each part of the data, for a statistic that is not a mean of parts.
+
+    `statistic` takes a mask of the rows to use, and `parts` gives each row's part. The values'
+    mean is the statistic of all rows, and their standard error is its jackknife standard error.
+    """
+    without = np.array([statistic(parts != part) for part in np.unique(parts)])
+    return statistic(np.ones(len(parts), bool)) + (len(without) - 1) * (without.mean() - without)

@@ -4,17 +4,36 @@ from typing import Any, Literal
 
 import mne
 import numpy as np
+import scipy.ndimage
 import scipy.stats
 from numpy.typing import ArrayLike
 
-from megjax.errors import MegjaxError, check_choice
+from megjax.errors import MegjaxError, check_choice, warn
 from megjax.stats.intervals import paired_scores
 
 _FLIPS_AT_ONCE = 64
+# Tests join a cluster where their own, uncorrected p-value is under this.
+_CLUSTER_FORMING_P = 0.05
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:
-    """Holm's step-down correction, which bounds the chance of any false positive."""
+    """Holm's step-down correction, which bounds the chance of any false positive.
+
+    Parameters
+    ----------
+    p_values : array, shape (n_tests,)
+        The uncorrected p-values.
+
+    Returns
+    -------
+    ndarray, shape (n_tests,)
+        The corrected p-values, in the same order.
+
+    Examples
+    --------
+    >>> megjax.stats.holm([0.01, 0.04, 0.3])
+    array([0.03, 0.08, 0.3 ])
+    """
     p = np.asarray(p_values, float)
     if p.ndim != 1 or not np.all((p >= 0) & (p <= 1)):
         raise MegjaxError(f"Expected a list of p-values from 0 to 1, not {p}.")
@@ -25,9 +44,25 @@ def holm(p_values: ArrayLike) -> np.ndarray:
 
 
 def paired_tests(scores: ArrayLike, test: Literal["t", "wilcoxon"] = "t") -> np.ndarray:
-    """Two-sided p-values of (models, models), Holm-corrected over all pairs.
+    """Test every pair of models for a difference over subjects.
 
-    `scores` is (models, subjects). Models with identical scores get 1.
+    Parameters
+    ----------
+    scores : array, shape (n_models, n_subjects)
+        Each model's score in each subject.
+    test : "t" | "wilcoxon"
+        The paired t-test (the default), or Wilcoxon's signed-rank test.
+
+    Returns
+    -------
+    ndarray, shape (n_models, n_models)
+        Two-sided p-values, with Holm's correction over all pairs. Identical scores give 1.
+
+    Examples
+    --------
+    >>> megjax.stats.paired_tests([[0.8, 0.7, 0.9, 0.8], [0.7, 0.7, 0.6, 0.6]]).round(3)
+    array([[1.   , 0.103],
+           [0.103, 1.   ]])
     """
     check_choice("test", test, ("t", "wilcoxon"))
     table = paired_scores(scores)
@@ -51,35 +86,6 @@ def _test_differences(differences: np.ndarray, test: str) -> float:
     return float(scipy.stats.ttest_1samp(differences, 0).pvalue)
 
 
-def chance_test(
-    labels: ArrayLike,
-    predicted: ArrayLike,
-    groups: ArrayLike | None = None,
-    n_permutations: int = 10_000,
-    seed: int = 0,
-) -> float:
-    """The p-value of held-out accuracy against labels shuffled within each of `groups`.
-
-    Shuffling respects unequal classes. The true order counts as one permutation, so p is never 0.
-    """
-    truth, guesses = np.asarray(labels), np.asarray(predicted)
-    strata = np.zeros(len(truth)) if groups is None else np.asarray(groups)
-    if truth.ndim != 1 or not len(truth) or not truth.shape == guesses.shape == strata.shape:
-        raise MegjaxError(
-            "labels, predicted and groups must be lists of one length, and not empty."
-        )
-    _, codes = np.unique(np.concatenate([truth, guesses]).astype(str), return_inverse=True)
-    truth, guesses = codes.astype(np.int32).reshape(2, -1)
-    rng = np.random.default_rng(seed)
-    hits = np.zeros(n_permutations, int)
-    for stratum in np.unique(strata):
-        own, guessed = truth[strata == stratum], guesses[strata == stratum]
-        for block in np.array_split(hits, 1 + n_permutations * len(own) // 2**22):
-            shuffled = rng.permuted(np.tile(own, (len(block), 1)), axis=1)
-            block += (shuffled == guessed).sum(axis=1)
-    return float((1 + np.sum(hits >= np.sum(truth == guesses))) / (1 + n_permutations))
-
-
 def sign_flip_test(
     effects: ArrayLike,
     method: Literal["max", "cluster"] = "max",
@@ -92,14 +98,28 @@ def sign_flip_test(
     Parameters
     ----------
     effects : array, shape (n_subjects, ...)
+        Each subject's effect, such as accuracy minus chance, at each time or other test.
     method : "max" | "cluster"
-        The maximum t statistic, or MNE's cluster test. There every member of a cluster gets
-        the cluster's p-value, and all else gets 1.
+        "max" (the default) uses the maximum t statistic, and supports a claim about each test.
+        "cluster" is MNE's test of the summed t of neighbouring tests with an uncorrected p under
+        0.05. It supports only the claim that there is an effect somewhere.
     adjacency : sparse matrix | None
-        For clusters: which of the flattened tests are neighbours. None means a lattice.
+        For clusters: which of the flattened tests are neighbours. The default is a lattice.
     n_permutations : int
-        All sign patterns are used where there are no more than this.
+        The number of sign patterns, 4,096 by default. All are used if there are no more.
     seed : int
+        Seeds the sign patterns, 0 by default.
+
+    Returns
+    -------
+    ndarray, shape (...)
+        The corrected p-values. Every member of a cluster has the cluster's, and all else has 1.
+
+    Examples
+    --------
+    >>> effects = np.random.default_rng(0).normal([0, 0, 3], 1, (10, 3))
+    >>> megjax.stats.sign_flip_test(effects) < 0.05
+    array([False, False,  True])
     """
     check_choice("method", method, ("max", "cluster"))
     values = np.asarray(effects, float)
@@ -108,6 +128,10 @@ def sign_flip_test(
             "A sign-flip test needs finite effects of 2 subjects or more, not shape "
             f"{values.shape}."
         )
+    if n_permutations < 1:
+        raise MegjaxError(f"n_permutations must be 1 or more, not {n_permutations}.")
+    if method == "max" and adjacency is not None:
+        warn('adjacency has no effect with method="max". It applies to method="cluster".')
     if method == "cluster":
         return _cluster_p(values, adjacency, n_permutations, seed)
     flat = values.reshape(len(values), -1)
@@ -140,7 +164,7 @@ def _cluster_p(values: np.ndarray, adjacency: Any, n_permutations: int, seed: in
     shaped = values if adjacency is None else values.reshape(len(values), -1)
     _, clusters, cluster_p, _ = mne.stats.permutation_cluster_1samp_test(
         shaped,
-        threshold=scipy.stats.t.ppf(0.95, len(values) - 1),
+        threshold=scipy.stats.t.ppf(1 - _CLUSTER_FORMING_P, len(values) - 1),
         n_permutations=n_permutations,
         tail=1,
         stat_fun=t_statistic,
@@ -152,3 +176,23 @@ def _cluster_p(values: np.ndarray, adjacency: Any, n_permutations: int, seed: in
     for cluster, value in zip(clusters, cluster_p, strict=True):
         p[cluster] = value
     return p.reshape(values.shape[1:])
+
+
+def p_against_null(observed: np.ndarray, null: np.ndarray, method: str) -> np.ndarray:
+    """One-sided p-values of a curve or matrix, corrected over all of its points.
+
+    `null` holds the same analysis of shuffled labels, along a first axis. The observed values
+    count as one more shuffle in every step, which makes the test exact.
+    """
+    check_choice("method", method, ("max", "cluster"))
+    everything = np.concatenate([observed[None].astype(null.dtype), null])
+    spread = np.where(np.ptp(everything, axis=0) > 0, everything.std(axis=0), np.inf)
+    z = (everything - everything.mean(axis=0)) / spread
+    if method == "cluster":
+        threshold = np.maximum(np.quantile(z, 1 - _CLUSTER_FORMING_P, axis=0), 0)
+        for one in z:
+            clusters, _ = scipy.ndimage.label(one > threshold)
+            masses = np.bincount(clusters.ravel(), one.ravel())
+            one[...] = np.where(clusters > 0, masses[clusters], 0)
+    maxima = np.sort(z.reshape(len(z), -1).max(axis=1))
+    return 1 - np.searchsorted(maxima, z[0] - 1e-5) / len(maxima)
