@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import megjax
-from megjax.cli import analysis, data, demo, runs, studies
+from megjax.cli import analysis, data, demo, over_time, runs, studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,10 +17,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (demo, data, runs, analysis, studies):
+for module in (demo, data, runs, analysis, studies, over_time):
     app.add_typer(module.app)
 
-_WITHOUT_JAX = ("prepare", "simulate", "info", "configs")
+_WITHOUT_JAX = ("prepare", "simulate", "info", "configs", "compare")
 
 
 def _print_version(wanted: bool) -> None:

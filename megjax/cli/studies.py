@@ -37,10 +37,14 @@ def study(
 def compare(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...")],
     on: Annotated[str | None, typer.Option(help="The set: test, or else validation.")] = None,
+    score: Annotated[
+        str | None,
+        typer.Option(help="accuracy (default), balanced_accuracy, auc; or r2, correlation, mae."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Compare runs that were scored on the same trials."""
-    comparison = megjax.compare(runs, on)
+    comparison = megjax.compare(runs, on, score=score)
     show(comparison.to_dict(), as_json, lambda _: repr(comparison))
 
 

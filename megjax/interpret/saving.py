@@ -69,7 +69,7 @@ class Saved:
         values = header["fields"] | arrays
         if header["version"] == 1:
             values |= _added_in_version_2(header["type"], values)
-        if "info" in values:
+        if values.get("info") is not None:
             values["info"] = info_from_json(values["info"])
         return kinds[header["type"]](**values)
 

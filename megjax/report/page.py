@@ -31,6 +31,7 @@ from megjax.store.reader import Store
 from megjax.studies.outputs import study_figures
 from megjax.studies.overview import overview
 from megjax.studies.results import Study, load_study
+from megjax.studies.time_course import TimeCourse
 from megjax.summaries import as_html, candidate_table, number_text, store_text
 
 _TITLES = {
@@ -38,6 +39,8 @@ _TITLES = {
     "KernelSpectra": "Kernel spectra",
     "Patterns": "Activation patterns",
     "SlidingScores": "Linear baseline",
+    "PairwiseScores": "Pairwise decoding",
+    "ModelCorrelation": "Representational similarity",
     "DomainShift": "Domain shift",
 }
 _DPI = 110
@@ -203,11 +206,12 @@ def _plot_set(name: str, scores: dict[str, Any], subjects: pd.DataFrame) -> Figu
 
 
 def _add_study(page: _Page, study: Study) -> list[str]:
+    kind = "Wilson's" if study.score == "accuracy" else "a"
     note = (
-        "low and high are Wilson's 95% interval over trials, and the subject columns Student's "
+        f"low and high are {kind} 95% interval over trials, and the subject columns Student's "
         "over subjects."
     )
-    is_optimistic = any(name.endswith("validation") for name in study.comparisons)
+    is_optimistic = any(comparison.is_optimistic for comparison in study.comparisons.values())
     page.table("Scores", "Overall", study.summary, f"{note} {_OPTIMISTIC * is_optimistic}")
     if len(study.pairs):
         note = "Each model minus the other, with a 95% bootstrap interval and Holm-corrected p."
@@ -226,7 +230,8 @@ def _add_study(page: _Page, study: Study) -> list[str]:
 
 def _add_result(page: _Page, result: Any) -> None:
     if not isinstance(result, Importance):
-        page.figure("Analyses", _TITLES[type(result).__name__], result.plot())
+        caption = result.caption() if isinstance(result, TimeCourse) else ""
+        page.figure("Analyses", _TITLES[type(result).__name__], result.plot(), caption)
         return
     over = result.over.replace("_", " and ")
     title = f"Kernels over {over}" if "kernel" in result.axes else f"Over {over}"

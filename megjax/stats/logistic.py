@@ -1,4 +1,4 @@
-"""Many small logistic regressions at once: one for each time and fold."""
+"""Logistic regressions for all the folds of one data set at once."""
 
 from functools import partial
 from typing import Any
@@ -6,37 +6,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 # scikit-learn's tolerance on the mean loss's gradient, and several times its iterations.
 _TOLERANCE = 1e-4
 _MOST_ITERATIONS = 500
 _MEMORY = 5
-_TIMES_AT_ONCE = 4
 
 
-@jax.jit(static_argnames="n_classes")
-def fit_each_time(
-    x: Float[Array, "times trials channels"],
-    labels: Int[Any, " trials"],
-    is_training: Bool[Any, "folds trials"],
+def fit_logistic(
+    targets: Float[Array, "outputs trials"],
+    is_training: Bool[Array, "folds trials"],
     C: float,
-    n_classes: int,
-) -> tuple[Float[Array, "times folds channels outputs"], Float[Array, "times folds outputs"]]:
-    """Weights for unscaled input. Two classes have one output, as in scikit-learn.
+    x: Float[Array, "trials features"],
+) -> tuple[Float[Array, "folds features outputs"], Float[Array, "folds outputs"]]:
+    """Standardise and fit. The targets are one-hot, with one row only for two classes.
 
-    The folds share each time's data, so that a product with it serves them all.
+    The folds share the data, so that one product with it serves them all.
     """
-    targets = jax.nn.one_hot(labels, n_classes).T[-1 if n_classes == 2 else 0 :]
-
-    def one_time(samples: Array) -> tuple[Array, Array]:
-        center = samples.mean(axis=0, keepdims=True)
-        fit = partial(_fit, samples - center, targets, C)
-        kernels, biases = jax.vmap(fit)(is_training.astype(x.dtype))
-        return kernels.swapaxes(1, 2), biases - (kernels @ center[0])
-
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.map(one_time, x, batch_size=_TIMES_AT_ONCE)
+    kernels, biases = jax.vmap(partial(_fit, x, targets, C))(is_training.astype(x.dtype))
+    return kernels.swapaxes(1, 2), biases
 
 
 def _probabilities(logits: Array) -> Array:

@@ -1,16 +1,6 @@
-"""Protocols made of many runs, and the analyses that go with them."""
+"""Protocols made of many runs, comparisons of models, and time-resolved decoding."""
 
-from megjax.studies.comparison import Comparison
-from megjax.studies.results import Study, load_study
-from megjax.studies.shift import DomainShift, domain_shift
-from megjax.studies.sliding import SlidingScores, sliding_decoder
+import lazy_loader
 
-__all__ = [
-    "Comparison",
-    "DomainShift",
-    "SlidingScores",
-    "Study",
-    "domain_shift",
-    "load_study",
-    "sliding_decoder",
-]
+# Names load on first use, from __init__.pyi, so that `megjax compare` need not import JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,5 +1,6 @@
 """Models' scores on the same trials, with intervals and paired tests."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,35 +12,40 @@ import pandas as pd
 from megjax import files, stats
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.files import PathLike
-from megjax.runs.folder import read_header, read_outputs
-from megjax.runs.run import Run
-from megjax.store.classes import Label
+from megjax.runs.folder import read_header
+from megjax.stats.scores import Score, find_score, scores_of
+from megjax.studies.outcomes import Predictions, outcomes_of, task_of, true_targets
 from megjax.summaries import as_html, table_text
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # `megjax compare` starts without JAX and matplotlib.
     from matplotlib.figure import Figure
 
-_CHANCE_PERMUTATIONS = 9999
+    from megjax.runs.run import Run
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    """Several models, scored on one set of trials.
+    """Several models, scored on one set of trials. `megjax.compare` and studies make these.
 
     Attributes
     ----------
     on : str
-        The set's name. "validation" also chose the epochs, and so is optimistic.
+        The name of the set of trials.
     outcomes : DataFrame
-        One row for each model, seed and trial, with its `label` and `predicted` class as text.
+        One row for each model, seed and trial. For classes it has the true `label` and the
+        `predicted` one as text, and the logits.
+    score : str
+        What the intervals, tests and figures are about. By default "accuracy".
     """
 
     on: str
     outcomes: pd.DataFrame
+    score: str = "accuracy"
 
     def __repr__(self) -> str:
-        note = ", which also chose the epochs" if self.on.endswith("validation") else ""
-        blocks = [f"Accuracy on {self.on}{note}, with 95% intervals\n{table_text(self.summary)}"]
+        note = ", which also helped to choose the models" if self.is_optimistic else ""
+        title = f"{self._score.title} on {self.on}{note}, with 95% intervals"
+        blocks = [f"{title}\n{table_text(self.summary)}"]
         if len(self.pairs):
             blocks.append(
                 f"Differences over {self.unit}s, with Holm-corrected p\n{table_text(self.pairs)}"
@@ -50,34 +56,65 @@ class Comparison:
         return as_html(repr(self))
 
     @property
+    def is_optimistic(self) -> bool:
+        """Whether these trials also helped to choose a model, as validation trials mostly do."""
+        return "optimistic" in self.outcomes and bool(self.outcomes["optimistic"].any())
+
+    @property
     def unit(self) -> str:
-        """What is resampled and tested: subjects, or the trials of a single one."""
+        """What is resampled and tested: "subject", or "trial" if there is only one subject."""
         return "subject" if self.outcomes["subject"].nunique() > 1 else "trial"
 
+    @cached_property
+    def by_subject(self) -> pd.DataFrame:
+        """The score, with a row for each model and a column for each subject.
+
+        Seeds are averaged. It is NaN where a subject's trials do not define the score, as when
+        they hold one class and the score is AUC.
+        """
+        rows = {model: one.by_subject for model, one in self._predictions.items()}
+        return pd.DataFrame(rows).T.rename_axis(index="model", columns="subject")
+
     def accuracies(self, by: str = "subject") -> pd.DataFrame:
-        """A row for each model and a column for each subject, or trial. Seeds are averaged."""
+        """Tabulate the accuracy, whatever the comparison's score.
+
+        Parameters
+        ----------
+        by : "subject" | "trial"
+            What the columns are. By default subjects.
+
+        Returns
+        -------
+        DataFrame
+            One row for each model. Seeds are averaged.
+        """
+        find_score("accuracy", task_of(self.outcomes))
         hits = self.outcomes.assign(hit=self.outcomes["label"] == self.outcomes["predicted"])
         return hits.pivot_table("hit", "model", by, sort=False).astype(float)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """`low` and `high` are Wilson's interval, and the `subject_` columns Student's."""
-        by_model = self.outcomes.groupby("model", sort=False)
-        table = pd.DataFrame([{"model": model, **_scores(own)} for model, own in by_model])
-        if self.unit == "subject":
-            by_subject = self.accuracies().loc[table["model"]].to_numpy()
-            low, high = stats.t_interval(by_subject)
-            columns = {"subject_high": high, "subject_low": low, "subject_mean": by_subject.mean(1)}
-            for name, values in columns.items():
-                table.insert(table.columns.get_loc("high") + 1, name, values)
-        return table
+        """One row for each model.
+
+        It has the score over all trials, with its 95% interval over trials (`low`, `high`); the
+        mean over subjects, with Student's interval (`subject_mean`, `subject_low`,
+        `subject_high`); the chance level; and `p_chance`, against shuffles within subjects.
+        """
+        return pd.DataFrame([self._summarize(model) for model in self._predictions])
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
-        """Each pair's mean difference, its bootstrap interval, and corrected paired tests."""
-        scores = self.accuracies(self.unit)
-        first, second = np.triu_indices(len(scores), 1)
-        if not len(first) or scores.shape[1] < 2:
+        """One row for each pair of models.
+
+        It has the mean `difference` of `model` `minus` the other, its 95% bootstrap interval
+        (`low`, `high`), and Holm-corrected paired tests (`p_t`, `p_wilcoxon`).
+        """
+        first, second = np.triu_indices(len(self._predictions), 1)
+        if not len(first):
+            return pd.DataFrame()
+        scores = self._over_units
+        # A score can be undefined, as AUC is when only one subject has one of the classes.
+        if scores.shape[1] < 2 or scores.isna().all(axis=0).any():
             return pd.DataFrame()
         difference, low, high = stats.paired_bootstrap(scores)
         tests = {
@@ -91,58 +128,106 @@ class Comparison:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return `on`, `score`, `unit`, and the rows of `summary` and `pairs`, for JSON."""
         summary, pairs = (table.to_dict("records") for table in (self.summary, self.pairs))
-        return {"on": self.on, "unit": self.unit, "summary": summary, "pairs": pairs}
+        facts = {"on": self.on, "score": self.score, "unit": self.unit}
+        return facts | {"summary": summary, "pairs": pairs}
 
-    def plot(self) -> "Figure":
-        """Each model's accuracies over subjects, and the differences of all pairs."""
+    def plot(self, axes: Any = None) -> "Figure":
+        """Draw each model's score over subjects, and the differences of all pairs.
+
+        Parameters
+        ----------
+        axes : matplotlib Axes | list of Axes | None
+            One for the scores, and optionally a second for the differences. By default a new
+            figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from megjax.studies.figures import plot_comparison
 
-        return plot_comparison(self)
+        points = self.by_subject if self.unit == "subject" else None
+        chance = next(iter(self._predictions.values())).chance()
+        return plot_comparison(self.summary, self.pairs, points, self._score, chance, self.on, axes)
 
+    @property
+    def _score(self) -> Score:
+        return find_score(self.score, task_of(self.outcomes))
 
-def _scores(outcomes: pd.DataFrame) -> dict[str, Any]:
-    """One model's scores. Seeds and repeated folds score the same trials, and add no evidence."""
-    hits, once = outcomes["label"] == outcomes["predicted"], outcomes.drop_duplicates("trial")
-    low, high = stats.wilson_interval(round(hits.mean() * len(once)), len(once))
-    p_chance = np.nan  # Where each subject has one label, there is nothing to shuffle within one.
-    if (once.groupby("subject")["label"].nunique() > 1).any():
-        columns = once["label"], once["predicted"], once["subject"]
-        p_chance = stats.chance_test(*columns, _CHANCE_PERMUTATIONS)
-    return {
-        "n_trials": len(once),
-        "accuracy": hits.mean(),
-        "low": low,
-        "high": high,
-        "balanced_accuracy": hits.groupby(outcomes["label"]).mean().mean(),
-        "majority_rate": once["label"].value_counts(normalize=True).max(),
-        "p_chance": p_chance,
-    }
+    @cached_property
+    def _by_model(self) -> dict[Any, pd.DataFrame]:
+        return dict(iter(self.outcomes.groupby("model", sort=False)))
 
+    @cached_property
+    def _predictions(self) -> dict[str, Predictions]:
+        return {model: Predictions.of(own, self._score) for model, own in self._by_model.items()}
 
-def outcomes_of(folder: Any, classes: Sequence[Label]) -> pd.DataFrame:
-    """A run's held-out trials, with its predictions."""
-    saved, names = read_outputs(folder), np.array([str(label) for label in classes])
-    columns = {name: saved[name] for name in ("set", "trial", "subject")}
-    return pd.DataFrame(
-        columns | {"label": names[saved["label"]], "predicted": names[saved["logits"].argmax(1)]}
-    )
+    @cached_property
+    def _over_units(self) -> pd.DataFrame:
+        values = {
+            model: one.over_subjects if self.unit == "subject" else one.over_trials
+            for model, one in self._predictions.items()
+        }
+        return pd.DataFrame(values).T
+
+    def _summarize(self, model: str) -> dict[str, Any]:
+        predictions, score = self._predictions[model], self._score
+        value, n_trials = predictions.value(), len(predictions.trial_numbers)
+        if score.name == "accuracy":
+            low, high = stats.wilson_interval(round(value * n_trials), n_trials)
+        else:
+            low, high = np.clip(stats.t_interval(predictions.over_trials), *score.limits)
+        row = {"model": model, "n_trials": n_trials, score.name: value, "low": low, "high": high}
+        if self.unit == "subject":
+            values = self._over_units.loc[model].to_numpy()
+            low, high = stats.t_interval(values)
+            row |= {"subject_mean": values.mean(), "subject_low": low, "subject_high": high}
+        for other in scores_of(score.task):
+            if other is not score and other.reads != "logits":  # AUC is slow with many classes.
+                row[other.name] = Predictions.of(self._by_model[model], other).value()
+        level = "majority_rate" if score.name == "accuracy" else "chance"
+        return row | {level: predictions.chance(), "p_chance": predictions.p_chance()}
 
 
 def compare(
-    runs: Sequence[Run | PathLike] | Mapping[str, Run | PathLike], on: str | None = None
+    runs: "Sequence[Run | PathLike] | Mapping[str, Run | PathLike]",
+    on: str | None = None,
+    *,
+    score: str | None = None,
 ) -> Comparison:
     """Compare runs that were scored on the same trials.
 
     Parameters
     ----------
     runs : list | dict
-        Runs or their folders. A dict names them.
+        Two or more runs, or their folders. A dict names them; otherwise their folders do.
     on : str | None
-        The set. By default "test", or else "validation".
+        The set of trials. By default "test", or else "validation".
+    score : str | None
+        For classes "accuracy" (the default), "balanced_accuracy" or "auc", which with several
+        classes is the mean AUC of each against the rest. For regression "r2" (the default),
+        "correlation" or "mae".
+
+    Returns
+    -------
+    Comparison
+        Its `summary` has each run's score, and its `pairs` the tests of their differences.
+
+    Examples
+    --------
+    >>> linear = megjax.train(store, "linear", "linear", {"train.epochs": 2}, split=run.split)
+    >>> comparison = megjax.compare({"wavenet": run, "linear": linear}, score="auc")
+    >>> comparison.summary["model"].tolist()
+    ['wavenet', 'linear']
+    >>> comparison.pairs.columns.tolist()
+    ['model', 'minus', 'difference', 'low', 'high', 'p_t', 'p_wilcoxon']
     """
     given = list(runs.values() if isinstance(runs, Mapping) else runs)
-    folders = [run.path if isinstance(run, Run) else files.absolute(run) for run in given]
+    folders = [
+        files.absolute(run if isinstance(run, str | os.PathLike) else run.path) for run in given
+    ]
     if len(set(folders)) < max(2, len(folders)):
         raise MegjaxError("Give two runs or more to compare, and each of them once.")
     names = (
@@ -168,4 +253,10 @@ def compare(
                 f"{name} and {names[0]} were scored on different trials: only one of them has "
                 f"{listing(unshared, 5)} in its {on} set. Train them with the same split."
             )
-    return Comparison(on, pd.concat(tables, ignore_index=True))
+        own, first = (
+            true_targets(one.set_index("trial").sort_index()) for one in (tables[i], tables[0])
+        )
+        if not own.equals(first):
+            raise MegjaxError(f"{name} and {names[0]} predict different targets for these trials.")
+    outcomes = pd.concat(tables, ignore_index=True)
+    return Comparison(on, outcomes, find_score(score, task_of(outcomes)).name)

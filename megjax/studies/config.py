@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
 from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.inputs.splits import Selection, SplitSettings, Unit
 from megjax.settings import Settings, merge, override, read_config
+from megjax.stats.scores import SCORES
 from megjax.training.config import Config, ConfigLike
 
 _TABLES = ("model", "split", "scale", "augment", "train")
@@ -37,7 +38,7 @@ def _names_or_tables(value: Any) -> Any:
 
 _Seeds = Annotated[list[NonNegativeInt], BeforeValidator(_count_or_list), Field(min_length=1)]
 _Fractions = Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)]
-_Analysis = Literal["overview", "sliding", "generalization", "domain-shift"]
+_Analysis = Literal["overview", "sliding", "generalization", "pairwise", "domain-shift"]
 _Models = Annotated[dict[str, dict[str, Any]], BeforeValidator(_names_or_tables)]
 
 
@@ -61,12 +62,17 @@ class StudySettings(Settings):
         The number of seeds that each run is repeated with, or the seeds themselves.
     select : "all" | "best", default "all"
         Average the seeds' scores, or score only the seed that validates best.
+    score : str | None, default "accuracy"
+        What the tables and figures show, and what ``select = "best"`` ranks the seeds by:
+        "accuracy", "balanced_accuracy" or "auc". For regression it is "r2" (the default),
+        "correlation" or "mae". It can be changed on resuming.
     fractions : list of float, default 0.1, 0.2 and so on up to 1
         The shares of a new subject's trials that the protocol "new-subject" trains on.
     subsets : dict, default none
         Named choices of trials, each as in ``split.only``, which are studied apart.
     analyses : list of str, default none
-        Further analyses to add to the study's folder and report.
+        Further analyses to add to the study's folder and report, of "overview", "sliding",
+        "generalization", "pairwise" and "domain-shift".
     vectorize : int | None, default 1 on a CPU and otherwise up to 8
         The number of runs that take their steps in one vmapped program.
     models : list | dict
@@ -80,6 +86,7 @@ class StudySettings(Settings):
     level: Literal["group", "subject"] = "group"
     seeds: _Seeds = Field(default=[0])
     select: Literal["all", "best"] = "all"
+    score: Literal[tuple(SCORES)] | None = None  # type: ignore[valid-type]
     fractions: _Fractions = Field(default=[i / 10 for i in range(1, 11)])
     subsets: dict[str, Selection] = Field(default_factory=dict)
     analyses: list[_Analysis] = Field(default_factory=list)

@@ -1,173 +1,135 @@
-"""The figures of studies, baselines and the data itself."""
+"""The figures of comparisons and studies, drawn from their tables."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from megjax.plots.curves import draw_curve, draw_curves, draw_guides, draw_side_legend
+from megjax.errors import MegjaxError
+from megjax.plots.curves import draw_curve
 from megjax.plots.matrices import draw_matrix
 from megjax.plots.scores import draw_accuracies, draw_chance, draw_confusion, draw_history
-from megjax.plots.sensors import draw_field, main_type
 from megjax.plots.style import GUIDE, grid, palette, panels
 from megjax.stats import t_interval
+from megjax.stats.scores import Score
+from megjax.studies.outcomes import Predictions, true_targets
 
-if TYPE_CHECKING:
-    from megjax.studies.comparison import Comparison
-    from megjax.studies.overview import Overview
-    from megjax.studies.results import Study
-    from megjax.studies.shift import DomainShift
-    from megjax.studies.sliding import SlidingScores
-
-_ALPHA = 0.05
-_MOST_HISTORIES = 10
+ALPHA = 0.05
 
 
-def plot_comparison(comparison: Comparison) -> Figure:
-    summary, pairs = comparison.summary, comparison.pairs
-    names, points, columns = list(summary["model"]), None, ["accuracy", "low", "high"]
-    if comparison.unit == "subject":
-        points, columns = comparison.accuracies(), ["subject_mean", "subject_low", "subject_high"]
+@contextmanager
+def canvas(axes: Any, count: int, size: tuple[float, float]) -> Iterator[tuple[Figure, list[Axes]]]:
+    """A new figure with a row of `count` panels, or the user's axes for the first of them."""
+    if axes is None:
+        with panels(1, count, size) as (figure, [row]):
+            yield figure, list(row)
+        return
+    given = list(np.ravel(axes))
+    if not 1 <= len(given) <= count or not all(isinstance(ax, Axes) for ax in given):
+        wanted = "one matplotlib Axes" if count == 1 else f"from 1 to {count} matplotlib Axes"
+        raise MegjaxError(f"Expected axes to be {wanted}, but found {axes!r}.")
+    yield given[0].get_figure(root=True), given
+
+
+def plot_comparison(
+    summary: pd.DataFrame,
+    pairs: pd.DataFrame,
+    by_subject: pd.DataFrame | None,
+    score: Score,
+    chance: float,
+    on: str,
+    axes: Any,
+) -> Figure:
+    names, unit, columns = list(summary["model"]), "trials", [score.name, "low", "high"]
+    if by_subject is not None:
+        unit, columns = "subjects", ["subject_mean", "subject_low", "subject_high"]
+    points = None if by_subject is None or by_subject.isna().any(axis=None) else by_subject
     mean, *interval = summary[columns].to_numpy().T
-    with panels(1, 1 + bool(len(pairs)), (max(4.2, 0.55 * len(names)), 4.0)) as (figure, [axes]):
-        draw_accuracies(axes[0], names, mean, interval, points)
-        draw_chance(axes[0], summary["majority_rate"].iloc[0])
-        axes[0].set_title(f"{comparison.on.capitalize()}, with intervals over {comparison.unit}s")
-        figure.legend(loc="outside lower left", ncols=3)
-        if len(pairs):
-            _draw_differences(axes[1], names, mean, pairs)
+    size = max(4.2, 0.55 * len(names)), 4.0
+    with canvas(axes, 1 + bool(len(pairs)), size) as (figure, (first, *others)):
+        draw_accuracies(first, names, mean, interval, points)
+        draw_chance(first, chance, score.chance_title)
+        first.set(ylabel=score.title, title=f"{on.capitalize()}, with intervals over {unit}")
+        if axes is None:
+            figure.legend(loc="outside lower left", ncols=3)
+        for ax in others:
+            _draw_differences(ax, names, mean, pairs, score)
         return figure
 
 
-def _draw_differences(ax: Axes, names: list[str], means: np.ndarray, pairs: pd.DataFrame) -> None:
+def _draw_differences(
+    ax: Axes, names: list[str], means: np.ndarray, pairs: pd.DataFrame, score: Score
+) -> None:
     differences = means[:, None] - means[None]
     limit = max(np.abs(differences).max(), 1e-3)
-    label = "Row's accuracy minus column's"
+    label = f"{score.title}, row minus column"
     draw_matrix(ax, differences, names, label, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    for pair in pairs[pairs["p_t"] < _ALPHA].itertuples():
+    for pair in pairs[pairs["p_t"] < ALPHA].itertuples():
         places = np.array([names.index(pair.model), names.index(pair.minus)])
         ax.plot(places + 0.3, places[::-1] - 0.3, "k*", markeredgecolor="w", markeredgewidth=0.4)
-    ax.set_title(f"Starred: Holm-corrected paired t, p < {_ALPHA}")
+    ax.set_title(f"Starred: Holm-corrected paired t, p < {ALPHA}")
 
 
-def plot_learning_curve(study: Study) -> Figure:
-    """A fine-tuned model's curve starts from its group model's score."""
-    outcomes = study.outcomes.assign(hit=study.outcomes["label"] == study.outcomes["predicted"])
-    table = outcomes.pivot_table("hit", ["model", "fraction"], "subject", sort=False).astype(float)
-    variants = study.header["config"]["study"]["models"]
-    parents = {name: variant.get("finetune") for name, variant in variants.items()}
-    shown = [name for name in table.index.unique("model") if name not in parents.values()]
+def plot_learning_curve(
+    outcomes: pd.DataFrame, parents: Mapping[str, str | None], score: Score
+) -> Figure:
+    """A fine-tuned model's curve starts from the score of its parent, the group model."""
+    groups = outcomes.groupby(["model", "fraction"], sort=False)
+    table = pd.DataFrame({key: Predictions.of(own, score).by_subject for key, own in groups}).T
+    shown = [name for name in table.index.unique(0) if name not in parents.values()]
     with panels(size=(6, 3.6)) as (figure, [[ax]]):
         for name, colour in zip(shown, palette(len(shown)), strict=True):
             scores = pd.concat([table.loc[part] for part in (parents[name], name) if part])
             percent = 100 * scores.index.to_numpy(float)
             draw_curve(ax, percent, scores.mean(axis=1), t_interval(scores), colour, name)
-        draw_chance(ax, outcomes["label"].value_counts(normalize=True).max())
+        draw_chance(ax, Predictions.of(outcomes, score).chance(), score.chance_title)
         ax.set(
             xlabel="The new subject's training trials used (%)",
-            ylabel="Test accuracy, 95% interval over subjects",
+            ylabel=f"{score.title}, 95% interval over subjects",
         )
         ax.legend()
         return figure
 
 
-def plot_confusions(study: Study) -> Figure:
-    *_, last = study.comparisons.values()
-    classes = sorted(
-        set(last.outcomes["label"]), key=lambda name: (len(name) * name.isdigit(), name)
-    )
-    groups = last.outcomes.groupby("model", sort=False)
+def plot_confusions(outcomes: pd.DataFrame, on: str) -> Figure:
+    # Labels are text here, so those that are numbers sort by their length first.
+    classes = sorted(set(outcomes["label"]), key=lambda name: (len(name) * name.isdigit(), name))
+    groups = outcomes.groupby("model", sort=False)
     with grid(len(groups), 3, (3.6, 3.1)) as (figure, axes):
         for ax, (model, own) in zip(axes, groups, strict=True):
             counts = pd.crosstab(own["label"], own["predicted"])
             counts = counts.reindex(index=classes, columns=classes, fill_value=0)
             draw_confusion(ax, counts.to_numpy(), classes)
-            ax.set_title(f"{model}, {last.on}")
+            ax.set_title(f"{model}, {on}")
         return figure
 
 
-def plot_histories(study: Study) -> Figure:
-    groups = study.runs.groupby("model", sort=False)
-    with panels(len(groups), 2, (3.6, 2.1)) as (figure, axes):
-        for row, (model, runs) in zip(axes, groups, strict=True):
-            for i, path in enumerate(runs["path"][:_MOST_HISTORIES]):
-                draw_history(row, pd.read_csv(path / "history.csv"), "C0", i == 0, linewidth=0.7)
-            row[0].set_title(f"{model}: {min(len(runs), _MOST_HISTORIES)} of {len(runs)} runs")
+def plot_predicted_values(outcomes: pd.DataFrame, on: str) -> Figure:
+    """A regression's predictions against the truth, with a column of panels for each target."""
+    groups, n_targets = outcomes.groupby("model", sort=False), true_targets(outcomes).shape[1]
+    with panels(len(groups), n_targets, (3.6, 3.1)) as (figure, axes):
+        for row, (model, own) in zip(axes, groups, strict=True):
+            for i, ax in enumerate(row, 1):
+                truth = own[f"label_{i}"]
+                ax.plot(truth, own[f"predicted_{i}"], ".", markersize=3, alpha=0.5, rasterized=True)
+                ax.axline((truth.mean(), truth.mean()), slope=1, **GUIDE)
+                ax.set(xlabel="True value", ylabel="Predicted value")
+                ax.set_title(f"{model}, {on}" + f", target {i}" * (n_targets > 1))
+        return figure
+
+
+def plot_histories(histories: Mapping[str, list[pd.DataFrame]]) -> Figure:
+    """A row of panels for each title, with a curve for each run and member of an ensemble."""
+    with panels(len(histories), 2, (3.6, 2.1)) as (figure, axes):
+        for row, (title, runs) in zip(axes, histories.items(), strict=True):
+            members = (run.groupby(run.get("member", lambda _: ""), sort=False) for run in runs)
+            for i, (_, history) in enumerate(itertools.chain(*members)):
+                draw_history(row, history, "C0", i == 0, linewidth=0.7)
+            row[0].set_title(title)
         axes[0, 0].legend()
-        return figure
-
-
-def plot_sliding(result: SlidingScores) -> Figure:
-    is_auc = result.score == "roc_auc"
-    label = "Area under the ROC curve" if is_auc else "Accuracy"
-    name = "Mean, 95% interval over subjects" if len(result.subjects) > 1 else None
-    mean, interval = result.diagonal.mean(axis=0), t_interval(result.diagonal, axis=0)
-    with panels(1, result.scores.ndim - 1, (4.6, 3.4)) as (figure, [axes]):
-        draw_curve(axes[0], result.times, mean, interval, label=name)
-        draw_guides(axes[0], result.times, True, result.chance)
-        draw_chance(axes[0], result.chance, "Chance" if is_auc else "Largest class")
-        axes[0].set(xlabel="Time (s)", ylabel=label, title="A linear decoder at each time")
-        figure.legend(loc="outside lower left", ncols=2)
-        if result.scores.ndim == 3:
-            _draw_generalization(axes[1], result, label)
-        return figure
-
-
-def _draw_generalization(ax: Axes, result: SlidingScores, label: str) -> None:
-    mean, times = result.scores.mean(axis=0), result.times
-    reach = max(np.abs(mean - result.chance).max(), 1e-3)
-    low, high = result.chance - reach, result.chance + reach
-    image = ax.pcolormesh(times, times, mean, cmap="RdBu_r", vmin=low, vmax=high, rasterized=True)
-    ax.figure.colorbar(image, label=label).ax.set_ylim(max(0, low), min(1, high))
-    ax.set(xlabel="Test time (s)", ylabel="Training time (s)", aspect=1)
-    ax.set_title("Temporal generalisation")
-
-
-def plot_shift(result: DomainShift) -> Figure:
-    columns = {"set": result.sets, "label": result.labels}
-    with panels(1, 2, (4.8, 3.6)) as (figure, [axes]):
-        for ax, (title, values) in zip(axes, columns.items(), strict=True):
-            names = list(dict.fromkeys(values if title == "set" else sorted(values)))
-            for name, colour in zip(names, palette(len(names)), strict=True):
-                points = result.tsne[np.array(values) == name]
-                ax.scatter(*points.T, s=9, color=colour, label=f" {name}")
-            ax.set(xlabel="t-SNE 1 (a.u.)", ylabel="t-SNE 2 (a.u.)")
-            ax.set_title(f"Trials' features, by {title}")
-            draw_side_legend(ax, len(names))
-        return figure
-
-
-def plot_evoked(data: Overview) -> Figure:
-    """Each class's field at the time when the classes differ most."""
-    info, times = data.layout.info, data.layout.times
-    picks, factor, unit = main_type(info)
-    peak = data.evoked[:, picks].var(axis=0).sum(axis=0).argmax()
-    top = np.abs(data.evoked[:, picks, peak]).max()
-    with grid(1 + len(data.classes), 5, (2.7, 2.3)) as (figure, (course, *axes)):
-        strengths = factor * np.sqrt(np.mean(data.evoked[:, picks] ** 2, axis=1))
-        colours = palette(len(data.classes))
-        for ax, label, field, strength, colour in zip(
-            axes, data.classes, data.evoked, strengths, colours, strict=True
-        ):
-            draw_curve(course, times, strength, colour=colour)
-            draw_field(ax, field[:, peak], info, top)
-            ax.set_title(f"{label} at {times[peak]:.3f} s", color=colour)
-        course.axvline(times[peak], **GUIDE)
-        course.set(xlabel="Time (s)", ylabel=f"Root mean square ({unit})", title="Evoked responses")
-        return figure
-
-
-def plot_band_powers(data: Overview) -> Figure:
-    names, info = [f"{low:g}-{high:g} Hz" for low, high in data.bands], data.layout.info
-    with grid(1 + len(names), 4, (3.0, 2.4)) as (figure, (lines, *axes)):
-        draw_curves(lines, range(len(names)), data.powers.mean(axis=1), None, data.classes, "Class")
-        lines.set_xticks(range(len(names)), names, rotation=40, ha="right")
-        lines.set(ylabel="Share of power", title="Mean over channels")
-        for ax, name, powers in zip(axes, names, data.powers.mean(axis=0).T, strict=True):
-            draw_field(ax, powers, info, unit="Share of power")
-            ax.set_title(f"{name}, all classes")
         return figure

@@ -13,13 +13,17 @@ from matplotlib.figure import Figure
 from megjax import files
 from megjax.errors import MegjaxError
 from megjax.inputs.splits import select
+from megjax.stats.scores import find_score
 from megjax.store.reader import Store
-from megjax.studies import figures
+from megjax.studies import designs, figures
 from megjax.studies.overview import overview
+from megjax.studies.pairwise import pairwise_decoder, plan_pairs
 from megjax.studies.results import Study
 from megjax.studies.shift import domain_shift
-from megjax.studies.sliding import sliding_decoder, sliding_folds
+from megjax.studies.sliding import sliding_decoder
 from megjax.summaries import number_text
+
+_MOST_HISTORIES = 10
 
 
 def write_results(study: Study, store: Store) -> None:
@@ -35,15 +39,26 @@ def write_results(study: Study, store: Store) -> None:
 
 
 def check_analyses(config: dict[str, Any], store: Store) -> None:
-    """The analyses come last, so their faults are looked for before training."""
-    if {"sliding", "generalization"} & set(config["study"]["analyses"]):
-        try:
-            sliding_folds(store, **_sliding_options(config, store))
-        except MegjaxError as error:
-            raise MegjaxError(f"The sliding decoder in study.analyses: {error}") from error
+    """Scores and analyses come last, so their faults are looked for before training."""
+    settings = config["study"]
+    for model in settings["models"].values():
+        find_score(settings.get("score"), model["train"].get("task", "classification"))
+    folds = _fold_options(config, store)
+    try:
+        if {"sliding", "generalization"} & set(settings["analyses"]):
+            table, options = store.trials.iloc[folds["trials"]], _sliding_options(config)
+            planned = designs.make_designs(
+                table, folds["n_folds"], folds["by"], 0, options["target"]
+            )
+            for design in planned:
+                designs.require_scorable_folds(design, find_score(options["score"]))
+        if "pairwise" in settings["analyses"]:
+            plan_pairs(store, **folds)
+    except MegjaxError as error:
+        raise MegjaxError(f"The sliding or pairwise decoder in study.analyses: {error}") from error
 
 
-def _sliding_options(config: dict[str, Any], store: Store) -> dict[str, Any]:
+def _fold_options(config: dict[str, Any], store: Store) -> dict[str, Any]:
     return {
         "trials": np.flatnonzero(select(store.trials, config["split"]["only"])),
         "n_folds": config["study"]["folds"],
@@ -51,14 +66,41 @@ def _sliding_options(config: dict[str, Any], store: Store) -> dict[str, Any]:
     }
 
 
+def _sliding_options(config: dict[str, Any]) -> dict[str, Any]:
+    """The sliding decoder predicts what the study's first model does, and has the study's score."""
+    train = next(iter(config["study"]["models"].values()))["train"]
+    score = find_score(config["study"].get("score"), train.get("task", "classification"))
+    return {"score": score.name, "target": train["target"] if score.task == "regression" else None}
+
+
 def study_figures(study: Study) -> Iterator[tuple[str, Figure]]:
+    """Each figure, with the name of its file."""
+    score, comparisons = find_score(study.score), list(study.comparisons.values())
     if study.outcomes["fraction"].notna().any():
-        yield "new-subject", figures.plot_learning_curve(study)
+        models = study.header["config"]["study"]["models"]
+        parents = {name: model.get("finetune") for name, model in models.items()}
+        yield "new-subject", figures.plot_learning_curve(study.outcomes, parents, score)
     else:
-        for i, comparison in enumerate(study.comparisons.values(), 1):
-            yield "accuracy" if len(study.comparisons) == 1 else f"accuracy-{i}", comparison.plot()
-    yield "confusion", figures.plot_confusions(study)
-    yield "training", figures.plot_histories(study)
+        name = score.name.replace("_", "-")
+        for i, comparison in enumerate(comparisons, 1):
+            yield name if len(comparisons) == 1 else f"{name}-{i}", comparison.plot()
+    last = comparisons[-1]
+    if score.task == "classification":
+        yield "confusion", figures.plot_confusions(last.outcomes, last.on)
+    else:
+        yield "predictions", figures.plot_predicted_values(last.outcomes, last.on)
+    if histories := _histories(study):
+        yield "training", figures.plot_histories(histories)
+
+
+def _histories(study: Study) -> dict[str, list[pd.DataFrame]]:
+    """Those of each model's first runs, by a title. A model with a closed form has none."""
+    histories = {}
+    for model, runs in study.runs.groupby("model", sort=False):
+        tables = [pd.read_csv(path / "history.csv") for path in runs["path"][:_MOST_HISTORIES]]
+        if tables := [table for table in tables if len(table)]:
+            histories[f"{model}: {len(tables)} of {len(runs)} runs"] = tables
+    return histories
 
 
 def _write_analysis(name: str, study: Study, store: Store) -> None:
@@ -67,17 +109,24 @@ def _write_analysis(name: str, study: Study, store: Store) -> None:
         files.write_figure(study.path / "figures" / "evoked.png", data.plot_evoked())
         files.write_figure(study.path / "figures" / "band-powers.png", data.plot_band_powers())
         return
-    saved = study.path / "importance" / f"{name}.npz"
+    config, stem = study.header["config"], name
+    if name in ("sliding", "generalization") and study.score != "accuracy":
+        stem += f"-{study.score}"  # The score can change on resuming, and needs a new analysis.
+    saved = study.path / "importance" / f"{stem}.npz"
     if saved.exists():
         return
+    result: Any
     if name == "domain-shift":
         result = domain_shift(study.load_run(study.runs["path"].iloc[0]), store=store)
-        write_table(study.path / name, result.distances())
+        write_table(study.path / stem, result.distances())
+    elif name == "pairwise":
+        result = pairwise_decoder(store, **_fold_options(config, store))
+        files.write_csv(study.path / f"{stem}.csv", result.summary())
     else:
-        options = _sliding_options(study.header["config"], store)
-        result = sliding_decoder(store, generalize=name != "sliding", **options)  # type: ignore[assignment]
-        files.write_csv(study.path / f"{name}.csv", result.to_frame())
-    files.write_figure(study.path / "figures" / f"{name}.png", result.plot())
+        options = _fold_options(config, store) | _sliding_options(config)
+        result = sliding_decoder(store, generalize=name == "generalization", **options)
+        files.write_csv(study.path / f"{stem}.csv", result.to_frame())
+    files.write_figure(study.path / "figures" / f"{stem}.png", result.plot())
     result.save(saved)
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from megjax import files
@@ -18,7 +19,9 @@ from megjax.interpret.runs import keep
 from megjax.models.subjects import with_subjects
 from megjax.runs.folder import is_finished, read_header
 from megjax.runs.run import Run, load_run
-from megjax.studies.comparison import Comparison, outcomes_of
+from megjax.stats.scores import find_score
+from megjax.studies.comparison import Comparison
+from megjax.studies.outcomes import Predictions, outcomes_of, task_of
 from megjax.summaries import as_html
 
 FORMAT_VERSION = 2
@@ -27,18 +30,24 @@ _RUN_KEYS = ["model", "subset", "fold", "subject", "fraction"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study:
-    """Make one with `megjax.study`, or open one with `megjax.load_study`.
+    """A finished study. Make one with `megjax.study`, or open one with `megjax.load_study`.
 
     Attributes
     ----------
     path : Path
-    runs : DataFrame
-        One row a classifier's run: its `path`, `model`, `fold`, `seed`, and whether it is
-        `selected`, which with ``select = "best"`` only the best-validating seed is.
-    comparisons : dict of str to Comparison
-        One for each test set, and for each subset or share of a new subject's trials.
-    summary : DataFrame
-        Their summaries in one table.
+        Its folder.
+    header : dict
+        The contents of its study.json, with the resolved settings under "config".
+    modules : dict
+        Your own Flax modules by name, if the study was given any.
+
+    Examples
+    --------
+    >>> study = megjax.study(store, "linear", "study", {"study.folds": 2, "train.epochs": 2})
+    >>> study.runs["fold"].tolist()
+    ['fold1', 'fold2']
+    >>> study.by_subject.columns.tolist()
+    ['on', 'model', 'subject', 'accuracy']
     """
 
     path: Path
@@ -54,22 +63,31 @@ class Study:
         return as_html(repr(self))
 
     @cached_property
+    def score(self) -> str:
+        """The name of the score in the tables and figures, which ``study.score`` sets."""
+        return find_score(self._settings.get("score"), task_of(self.outcomes)).name
+
+    @cached_property
     def runs(self) -> pd.DataFrame:
+        """One row for each run that made predictions.
+
+        It has the run's `path`, `model`, `fold` and `seed`, whether it `diverged`, and whether it
+        is `selected`. With ``study.select = "best"`` only the best-validating seed is.
+        """
         runs = pd.DataFrame(self.header["runs"])
         runs["path"] = [self.path / folder for folder in runs["path"]]
-        metrics = [files.read_json(folder / "metrics.json") for folder in runs["path"]]
+        runs = runs[[(folder / "outputs.npz").exists() for folder in runs["path"]]]
         runs["diverged"] = [read_header(folder).get("diverged", False) for folder in runs["path"]]
         runs["selected"] = True
-        if self.header["config"]["study"]["select"] == "best":
-            scores = pd.DataFrame([row.get("validation", {}) for row in metrics])
-            scores = scores.reindex(columns=["accuracy", "loss"])
-            ranked = scores.sort_values(list(scores), ascending=[False, True], kind="stable")
+        if self._settings["select"] == "best":
+            costs = pd.DataFrame(map(self._validation_costs, runs["path"]), runs.index)
+            ranked = costs.sort_values(list(costs), kind="stable")
             runs["selected"] = ~runs.loc[ranked.index].duplicated(_RUN_KEYS)
-        return runs[[any("accuracy" in part for part in row.values()) for row in metrics]]
+        return runs
 
     @property
     def warnings(self) -> list[str]:
-        """Those given while planning, and one for each model whose loss turned NaN."""
+        """The warnings given while planning, and one for each model whose loss turned NaN."""
         counts = self.runs.groupby("model", sort=False)["diverged"].agg(["sum", "size"])
         return self.header["warnings"] + [
             f"The loss became NaN in {diverged} of {model}'s {total} runs, which are scored at "
@@ -86,35 +104,41 @@ class Study:
             facts = {key: run[key] for key in ("model", "subset", "fraction", "seed")}
             tables.append(table.assign(**facts))
         outcomes = pd.concat(tables, ignore_index=True)
+        if not self.runs["selected"].all():  # The validation trials chose among the seeds.
+            outcomes["optimistic"] = outcomes["set"] == "validation"
         is_tested = outcomes["set"] != "validation"
         return outcomes[is_tested] if is_tested.any() else outcomes
 
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:
+        """A `Comparison` for each test set, subset and share of a new subject, by its title."""
         comparisons = {}
         groups = self.outcomes.groupby(["subset", "fraction", "set"], sort=False, dropna=False)
         for (subset, fraction, name), own in groups:
             share = "" if pd.isna(fraction) else f"{fraction:.0%} of the new subject"
             title = ", ".join(filter(None, [subset, share, name]))
-            comparisons[title] = Comparison(title, own)
+            comparisons[title] = Comparison(title, own, self.score)
         return comparisons
 
     @property
     def summary(self) -> pd.DataFrame:
+        """Each model's score, intervals and test against chance, as in `Comparison.summary`."""
         table, counts = self._joined("summary"), self.runs.groupby("model")["diverged"].sum()
         return table.assign(diverged_runs=table["model"].map(counts)) if counts.any() else table
 
     @property
     def pairs(self) -> pd.DataFrame:
+        """The difference of each pair of models and its tests, as in `Comparison.pairs`."""
         return self._joined("pairs")
 
     @property
     def by_subject(self) -> pd.DataFrame:
-        """Each model's accuracy in each subject."""
-        tables = {name: one.accuracies().stack() for name, one in self.comparisons.items()}
-        return pd.concat(tables, names=["on"]).rename("accuracy").reset_index()
+        """Each model's score in each subject, with one row for each."""
+        tables = {name: one.by_subject.stack() for name, one in self.comparisons.items()}
+        return pd.concat(tables, names=["on"]).rename(self.score).reset_index()
 
     def describe(self) -> dict[str, Any]:
+        """Return the `path`, the number of `runs`, the `comparisons` and `warnings`, for JSON."""
         comparisons = [comparison.to_dict() for comparison in self.comparisons.values()]
         return {
             "path": str(self.path),
@@ -132,10 +156,22 @@ class Study:
         save: bool = True,
         **options: Any,
     ) -> Importance:
-        """Importance pooled over all folds, so that every tested trial counts.
+        """Map importance over all folds together, so that every tested trial counts.
 
-        `model` and `subset` are needed where the study has several. All else is as in
-        `megjax.importance`.
+        Parameters
+        ----------
+        over : str
+            What is shuffled, as in `megjax.importance`. By default "time".
+        model, subset : str | None
+            Which model and which subset. Each is needed only if the study has several.
+        save : bool
+            Keep the map in the study's folder, so that its report shows it. By default True.
+        **options
+            The other arguments of `megjax.importance`.
+
+        Returns
+        -------
+        Importance
         """
         runs = self.runs[self.runs["selected"]]
         choices = {"model": model, "subset": subset}
@@ -163,6 +199,20 @@ class Study:
         module = self.modules.get(variants[row["model"]].get("finetune", row["model"]))
         return load_run(path, with_subjects(module, len(read_header(path)["subjects"])))
 
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return dict(self.header["config"]["study"])
+
+    def _validation_costs(self, folder: Path) -> tuple[float, float]:
+        """What ranks a run among its seeds, lowest first: its score, and then its loss."""
+        metrics = files.read_json(folder / "metrics.json")
+        if "validation" not in metrics:
+            return np.nan, np.nan
+        outcomes = outcomes_of(folder, read_header(folder)["classes"])
+        score = find_score(self._settings.get("score"), task_of(outcomes))
+        value = Predictions.of(outcomes[outcomes["set"] == "validation"], score).value()
+        return -score.sign * value, metrics["validation"]["loss"]
+
     def _joined(self, table: str) -> pd.DataFrame:
         parts = {name: getattr(comparison, table) for name, comparison in self.comparisons.items()}
         return pd.concat(parts, names=["on", None]).reset_index("on").reset_index(drop=True)
@@ -184,7 +234,25 @@ def own_modules(model: Any) -> dict[str, Any]:
 
 
 def load_study(path: PathLike | Study, model: Any = None) -> Study:
-    """Open a finished study."""
+    """Open a finished study.
+
+    Parameters
+    ----------
+    path : path | Study
+        The folder that `megjax.study` wrote. A `Study` is returned as it is.
+    model : flax Module | dict | None
+        Your own modules, as they were given to `megjax.study`. Only maps need them.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> _ = megjax.study(store, "linear", "study", {"study.folds": 2, "train.epochs": 2})
+    >>> megjax.load_study("study").summary["n_trials"].tolist()
+    [180]
+    """
     if isinstance(path, Study):
         return path
     folder = files.absolute(path)

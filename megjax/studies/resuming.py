@@ -11,7 +11,7 @@ from megjax.settings import clauses, differences
 from megjax.studies.results import read_study_header
 from megjax.training.config import Config
 
-_FREE = ("study.vectorize", "study.analyses", *FREE_ON_RESUME)
+_FREE = ("study.vectorize", "study.analyses", "study.score", *FREE_ON_RESUME)
 
 
 def check_same_study(path: Path, header: dict[str, Any]) -> None:

@@ -1,23 +1,24 @@
 """Domain shift: how far each test set lies from the training set."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
 from megjax.inputs.features import fit_standardized_pca, summary_features
 from megjax.interpret.saving import Saved
+from megjax.plots.curves import draw_side_legend
+from megjax.plots.style import palette
 from megjax.runs.run import Run, load_run
 from megjax.stats.projections import tsne
 from megjax.store.reader import Store, read_in_chunks
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from megjax.studies.figures import canvas
 
 _MOST_TRIALS = 500
 _VARIANCE = 0.95
@@ -25,7 +26,17 @@ _VARIANCE = 0.95
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DomainShift(Saved):
-    """Each trial's set and label, its principal components, and its place in a t-SNE map."""
+    """Where the trials of each set lie in the space of their features.
+
+    Attributes
+    ----------
+    sets, labels : list of str
+        Each trial's set, such as "train" or "test", and its class.
+    components : ndarray, shape (n_trials, n_components)
+        The principal components that hold 95% of the variance of the standardised features.
+    tsne : ndarray, shape (n_trials, 2)
+        Each trial's place in a t-SNE map of those components.
+    """
 
     sets: list[str]
     labels: list[str]
@@ -36,9 +47,13 @@ class DomainShift(Saved):
         return repr(self.distances())
 
     def distances(self) -> pd.DataFrame:
-        """Each set's centroid distance and mean distance to the training trials.
+        """Measure how far each set lies from the training trials.
 
-        t-SNE does not preserve distances, so trust those in PCA space.
+        Returns
+        -------
+        DataFrame
+            One row for each set, with the distance between centroids and the mean distance
+            between trials. t-SNE does not preserve distances, so trust those in PCA space.
         """
         sets, rows = np.array(self.sets), []
         for name in dict.fromkeys(self.sets):
@@ -52,22 +67,63 @@ class DomainShift(Saved):
         return pd.DataFrame(rows)
 
     def to_frame(self) -> pd.DataFrame:
+        """Return one row for each trial, with its set, class and place in the t-SNE map."""
         x, y = self.tsne.T
         return pd.DataFrame({"set": self.sets, "label": self.labels, "tsne1": x, "tsne2": y})
 
-    def plot(self) -> "Figure":
-        from megjax.studies.figures import plot_shift
+    def plot(self, axes: Any = None) -> Figure:
+        """Draw the t-SNE map, coloured by set and by class.
 
-        return plot_shift(self)
+        Parameters
+        ----------
+        axes : matplotlib Axes | list of Axes | None
+            One for the sets, and optionally a second for the classes. By default a new figure
+            is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        views = [("set", self.sets, self.sets), ("label", self.labels, sorted(self.labels))]
+        with canvas(axes, len(views), (4.8, 3.6)) as (figure, panels):
+            for ax, (title, values, order) in zip(panels, views, strict=False):
+                names = list(dict.fromkeys(order))
+                for name, colour in zip(names, palette(len(names)), strict=True):
+                    x, y = self.tsne[np.array(values) == name].T
+                    ax.scatter(x, y, s=9, color=colour, label=f" {name}")
+                ax.set(xlabel="t-SNE 1 (a.u.)", ylabel="t-SNE 2 (a.u.)")
+                ax.set_title(f"Trials' features, by {title}")
+                draw_side_legend(ax, len(names))
+            return figure
 
 
 def domain_shift(
     run: Run | PathLike, *, store: Store | PathLike | None = None, seed: int = 0
 ) -> DomainShift:
-    """Map up to 500 trials of each of a run's sets, by the feature MLP's features.
+    """Measure how far each of a run's held-out sets lies from its training set.
 
-    All trials get the run's pooled scaler, since a scaler for each subject would hide the shift.
-    Standardising and PCA are fitted on the training trials.
+    Up to 500 trials of each set are described by the summary features of the model
+    "feature-mlp". All get the run's pooled scaler, since a scaler for each subject would hide the
+    shift. Standardising and PCA are fitted on the training trials.
+
+    Parameters
+    ----------
+    run : Run | path
+        A run that holds trials out.
+    store : Store | path | None
+        The run's store, if it has moved.
+    seed : int
+        Seeds the choice of trials and t-SNE, 0 by default.
+
+    Returns
+    -------
+    DomainShift
+
+    Examples
+    --------
+    >>> shift = megjax.studies.domain_shift(run)
+    >>> shift.distances()["set"].tolist()
+    ['train', 'validation', 'test']
     """
     run = load_run(run)
     if len(run.split) < 2:

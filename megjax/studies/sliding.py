@@ -1,174 +1,223 @@
-"""The time-resolved linear baseline: a decoder at each time, and its generalisation."""
+"""Time-resolved decoding: a linear decoder at each time, and its generalisation to other times."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
+from numbers import Real
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from scipy.stats import rankdata
 
-from megjax.errors import MegjaxError, check_choice, listing
+from megjax.errors import MegjaxError, check_choice, warn
 from megjax.files import PathLike
-from megjax.inputs.confounds import warn_of_confounds
-from megjax.inputs.splits import has_overlap
-from megjax.interpret.saving import Saved
 from megjax.progress import progress_bar
-from megjax.stats.logistic import fit_each_time
-from megjax.store.reader import Store, open_store
-from megjax.studies.folds import fold_numbers
+from megjax.stats.linear_decoders import RIDGE_PENALTIES, LinearDecoder
+from megjax.stats.scores import find_score
+from megjax.store.classes import sorted_labels
+from megjax.store.layout import with_rate
+from megjax.store.reader import Store, open_store, read_in_chunks
+from megjax.studies import designs
+from megjax.studies.designs import Condition
+from megjax.studies.sliding_analysis import SlidingAnalysis
+from megjax.studies.sliding_scores import SlidingScores
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class SlidingScores(Saved):
-    """Cross-validated scores, as (subjects, times) or (subjects, training times, test times)."""
-
-    subjects: list[str]
-    times: np.ndarray
-    scores: np.ndarray
-    score: str
-    chance: float
-
-    def __repr__(self) -> str:
-        mean = self.diagonal.mean(axis=0)
-        return (
-            f"<SlidingScores: {self.score} peaks at {mean.max():.3f}, at "
-            f"{self.times[mean.argmax()]:.3f} s>"
-        )
-
-    @property
-    def diagonal(self) -> np.ndarray:
-        """The scores where a decoder is tested at its own time."""
-        return self.scores if self.scores.ndim == 2 else self.scores.diagonal(axis1=1, axis2=2)
-
-    def to_frame(self) -> pd.DataFrame:
-        times = ["time"] if self.scores.ndim == 2 else ["train_time", "test_time"]
-        axes = {"subject": self.subjects} | dict.fromkeys(times, self.times)
-        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        return pd.DataFrame({self.score: self.scores.ravel()}, index).reset_index()
-
-    def plot(self) -> "Figure":
-        from megjax.studies.figures import plot_sliding
-
-        return plot_sliding(self)
+_DEFAULT_FOLDS = 5
 
 
 def sliding_decoder(
     store: Store | PathLike,
     *,
     generalize: bool = False,
-    score: str = "accuracy",
-    n_folds: int = 5,
+    score: str | None = None,
+    n_folds: int = _DEFAULT_FOLDS,
     by: str = "trial",
-    C: float = 1.0,
+    C: float | None = None,
     trials: Any = None,
     seed: int = 0,
+    model: Literal["logistic", "lda", "ridge"] | None = None,
+    target: str | None = None,
+    alpha: float | None = None,
+    train: Condition | None = None,
+    test: Condition | None = None,
+    window: float | None = None,
+    step: float | None = None,
+    pseudo_trials: int = 1,
+    patterns: bool = False,
+    n_permutations: int = 0,
 ) -> SlidingScores:
-    """Decode each time within each subject, by standardising and logistic regression.
+    """Decode each time within each subject, with a cross-validated linear model.
 
-    It agrees with MNE's `SlidingEstimator`, or `GeneralizingEstimator`, around scikit-learn's
-    `StandardScaler` and `LogisticRegression`, with shuffled stratified folds.
+    It agrees with MNE's `SlidingEstimator` and `GeneralizingEstimator` around scikit-learn's
+    models, with shuffled stratified folds.
 
     Parameters
     ----------
     store : Store | path
+        The trials.
     generalize : bool
-        Test each time's decoder at every time.
-    score : "accuracy" | "roc_auc"
+        Test each time's decoder at every time. By default False.
+    score : str | None
+        For classes "accuracy" (the default), "balanced_accuracy" or "auc" (also "roc_auc"), which
+        with several classes is the mean AUC of each against the rest. With a `target`, "r2" (the
+        default), "correlation" or "mae", the mean absolute error in the target's unit.
     n_folds : int
+        The number of folds, 5 by default.
     by : "trial" | "recording"
-        What the folds deal.
-    C : float
-        The inverse strength of the L2 penalty.
-    trials : array of int | None
-        The trials to use. By default all.
+        The unit that is assigned to one fold. By default trials, stratified by class.
+    C : float | None
+        The inverse strength of logistic regression's L2 penalty, 1 by default.
+    trials : array of int | array of bool | None
+        The rows of ``store.trials`` to use. By default all.
     seed : int
+        Seeds the folds, the pseudo-trials and the permutations, 0 by default.
+    model : "logistic" | "lda" | "ridge" | None
+        Logistic regression on standardised channels (the default), or linear discriminant
+        analysis with Ledoit-Wolf shrinkage. With a `target` it is ridge regression.
+    target : str | None
+        A column of numbers in ``store.trials`` to predict, in place of the classes. Trials that
+        have no value are left out, with a warning that counts them.
+    alpha : float | None
+        Ridge regression's penalty. By default each fold and time chooses one from 1 to 1e6, by
+        the leave-one-out error of its training trials.
+    train, test : dict | None
+        The conditions to train on and to test on, as values of columns, such as
+        ``{"block": "seen"}``. By default `train` is all trials, and `test` is the same as `train`.
+        Conditions that share trials are cross-validated. Those that share none need no folds.
+    window : float | None
+        The length in seconds of a window whose samples are all features. By default one sample.
+    step : float | None
+        The seconds from one decoder to the next. By default one sample.
+    pseudo_trials : int
+        How many trials of one class and fold are averaged into each training and test example.
+        The default of 1 uses single trials. Those that are left over are not used.
+    patterns : bool
+        Keep the activation patterns, for `SlidingScores.to_evoked`. By default False.
+    n_permutations : int
+        Repeat the analysis this often with shuffled labels, so that `SlidingScores.p_values` can
+        test a single subject. By default 0; a test over subjects needs none.
+
+    Returns
+    -------
+    SlidingScores
+        Its `scores` are (subjects, times), or (subjects, training times, test times).
+
+    Examples
+    --------
+    >>> scores = megjax.studies.sliding_decoder(store, model="lda", score="auc")
+    >>> scores.scores.shape
+    (3, 32)
+    >>> 0.08 <= scores.peak_latency().time <= 0.15
+    True
+    >>> scores.p_values("cluster").shape
+    (32,)
     """
-    if not C > 0:
-        raise MegjaxError(f"C must be above 0, not {C}.")
     store = open_store(store)
-    table = sliding_folds(store, trials, n_folds, by, score, seed)
-    subjects, scores, rates = [], [], []
-    with progress_bar("Decoding each time", table["subject"].nunique()) as advance:
-        for subject, own in table.groupby("subject", sort=False):
-            labels = pd.factorize(own["label"])[0]
-            x = store.read(own.index.to_numpy())
-            scores.append(cross_validate(x, labels, own["fold"].to_numpy(), C, score, generalize))
-            subjects.append(str(subject))
-            rates.append(np.bincount(labels).max() / len(labels))
+    chosen_score = find_score(score, "classification" if target is None else "regression")
+    model = model or ("logistic" if target is None else "ridge")
+    decoder = _decoder(model, target, C, alpha)
+    width, stride = _samples("window", window, store), _samples("step", step, store)
+    starts = np.arange(0, len(store.times) - width + 1, stride)
+    analysis = SlidingAnalysis(
+        decoder, chosen_score, starts, width, bool(generalize), pseudo_trials
+    )
+
+    table = designs.chosen_trials(store.trials, trials)
+    conditions = designs.as_lists("train", train), designs.as_lists("test", test)
+    planned = designs.make_designs(table, n_folds, by, seed, target, *conditions)
+    analysis.check(planned, n_permutations, by)
+    if len(planned[0].is_tested) == 1 and n_folds != _DEFAULT_FOLDS:
+        warn("n_folds has no effect, since the conditions of train and test share no trials.")
+
+    classes = sorted_labels(label for design in planned for label in design.classes)
+    scores = np.empty((len(planned), *analysis.shape))
+    null = np.empty((len(planned), n_permutations, *analysis.shape), np.float32)
+    shape = (len(planned), max(1, len(classes)), store.layout.shape[0], len(starts))
+    fields = np.full(shape, np.nan, np.float32) if patterns else None
+    with progress_bar("Decoding each time", len(planned) * (1 + n_permutations)) as advance:
+        for i, design in enumerate(planned):
+            x, units = _read_by_time(store, design.rows)
+            rng = np.random.default_rng(seed)
+            fitted = analysis.fit(x, design, rng)
+            scores[i] = analysis.scores(fitted)
+            if fields is not None:
+                outputs = [classes.index(label) for label in design.classes] or [0]
+                fields[i, outputs] = analysis.patterns(fitted) * units[:, None]
             advance()
-    chance = 0.5 if score == "roc_auc" else float(np.mean(rates))
-    return SlidingScores(subjects, store.times, np.array(scores), score, chance)
+            for j in range(n_permutations):
+                null[i, j] = analysis.scores(analysis.fit(x, design.shuffled(rng), rng))
+                advance()
+
+    chances = np.array([analysis.chance(design) for design in planned])
+    settings = designs.describe(planned, by, seed, pseudo_trials) | {
+        "model": model,
+        "C": 1.0 if model == "logistic" and C is None else C,
+        "alpha": alpha,
+        "target": target,
+        "train": conditions[0],
+        "test": conditions[1],
+        "window_samples": width,
+        "n_without_target": sum(design.n_without_target for design in planned),
+    }
+    info = store.info if stride == 1 else with_rate(store.info, store.layout.sfreq / stride)
+    return SlidingScores(
+        subjects=[design.subject for design in planned],
+        times=store.times[starts] + (width - 1) / 2 / store.layout.sfreq,
+        scores=scores,
+        score=score or chosen_score.name,
+        chance=float(chances.mean()),
+        chances=chances,
+        null=null if n_permutations else None,
+        patterns=fields,
+        classes=classes,
+        info=info if patterns else None,
+        settings=settings,
+    )
 
 
-def sliding_folds(
-    store: Store, trials: Any, n_folds: int, by: str, score: str = "accuracy", seed: int = 0
-) -> pd.DataFrame:
-    """The chosen trials, checked, with the `fold` that tests each."""
-    check_choice("score", score, ("accuracy", "roc_auc"))
-    check_choice("value of by", by, ("trial", "recording"))
-    table = store.trials if trials is None else store.trials.iloc[np.asarray(trials)]
-    if n_folds < 2:
-        raise MegjaxError(f"Expected 2 folds or more, not {n_folds}.")
-    if by == "trial" and has_overlap(table):
-        raise MegjaxError("These trials are overlapping windows, which would leak between folds.")
-    n_classes = table.groupby("subject")["label"].nunique()
-    if n_classes.min() < 2 or (score == "roc_auc" and n_classes.max() > 2):
-        wanted = "two classes" if score == "roc_auc" else "two classes or more"
-        raise MegjaxError(f"Every subject needs {wanted}, but they have {n_classes.to_dict()}.")
-    table = table.assign(fold=fold_numbers(table, n_folds, by, seed))
-    spread = table.groupby(["subject", "label"])["fold"].nunique()
-    if spread.min() < (n_folds if score == "roc_auc" else 2):
-        subject, label = spread.idxmin()
+def _decoder(
+    model: str, target: str | None, C: float | None, alpha: float | None
+) -> Callable[[np.ndarray, np.ndarray], LinearDecoder]:
+    check_choice("model", model, ("logistic", "lda", "ridge"))
+    if (model == "ridge") != (target is not None):
         raise MegjaxError(
-            f"Subject {subject!r} has class {listing([label])} in only {spread.min()} of the "
-            f"{n_folds} folds, which is too few to train and to score it."
+            f'model="ridge" predicts a continuous target=, and the others predict the classes. '
+            f"Found model={model!r} with target={target!r}."
         )
-    is_first = (table["fold"] == 0).to_numpy()
-    warn_of_confounds(table, {"train": np.flatnonzero(~is_first), "test": np.flatnonzero(is_first)})
-    return table
+    for name, value, owner in (("C", C, "logistic"), ("alpha", alpha, "ridge")):
+        if value is not None and model != owner:
+            raise MegjaxError(
+                f"{name} is a setting of model={owner!r}, but the model is {model!r}."
+            )
+        if value is not None and not (isinstance(value, Real) and value > 0):
+            raise MegjaxError(f"{name} must be above 0, not {value!r}.")
+    if model == "ridge":
+        penalties = RIDGE_PENALTIES if alpha is None else np.array([float(alpha)])
+        return partial(LinearDecoder.ridge, penalties=penalties)
+    return LinearDecoder.lda if model == "lda" else partial(LinearDecoder.logistic, C=C or 1.0)
 
 
-def cross_validate(
-    x: np.ndarray, labels: np.ndarray, folds: np.ndarray, C: float, score: str, generalize: bool
-) -> np.ndarray:
-    """One subject's scores, averaged over the folds that test each trial."""
-    # Rescaling a channel changes no result, and keeps squares of tesla within float32.
-    x = x - x[0, :, :1]
-    extent = np.abs(x).max(axis=(0, 2), keepdims=True)
-    by_time = jnp.asarray(x / np.where(extent > 0, extent, 1)).transpose(2, 0, 1)
-    is_training = folds != np.arange(folds.max() + 1)[:, None]
-    kernels, biases = fit_each_time(by_time, labels, is_training, C, int(labels.max()) + 1)
-    scores = []
-    for fold, mask in enumerate(is_training):
-        tested, truth = np.flatnonzero(~mask), labels[~mask]
-        outputs = np.asarray(
-            _outputs(by_time, tested, kernels[:, fold], biases[:, fold], generalize, score)
+def _samples(name: str, seconds: float | None, store: Store) -> int:
+    if seconds is None:
+        return 1
+    sfreq, n_times = store.layout.sfreq, len(store.times)
+    if not (isinstance(seconds, Real) and 0.5 < seconds * sfreq < n_times + 0.5):
+        raise MegjaxError(
+            f"{name} is in seconds, from one sample ({1 / sfreq:g}) to the whole trial "
+            f"({n_times / sfreq:g}), but is {seconds!r}."
         )
-        if score == "accuracy":
-            scores.append((outputs == truth).mean(axis=-1))
-        else:
-            ranks = rankdata(outputs, axis=-1)[..., truth == 1].mean(axis=-1)
-            scores.append((ranks - (truth.sum() + 1) / 2) / np.sum(truth == 0))
-    return np.mean(scores, axis=0)
+    return round(seconds * sfreq)
 
 
-@jax.jit(static_argnames=("generalize", "score"))
-def _outputs(x: Any, tested: Any, kernels: Any, biases: Any, generalize: bool, score: str) -> Any:
-    """The predicted classes, or for AUC the evidence for the second."""
-    x = x[:, tested]
+def _read_by_time(store: Store, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Trials as (times, trials, channels), and the unit that each channel is then in.
 
-    def decide(trials: Any, kernel: Any, bias: Any) -> Any:
-        logits = jnp.matmul(trials, kernel, precision="highest")
-        logits += jnp.expand_dims(bias, range(trials.ndim - 1))
-        if score == "roc_auc":
-            return logits[..., 0]
-        return logits[..., 0] > 0 if logits.shape[-1] == 1 else logits.argmax(axis=-1)
-
-    if generalize:
-        return jax.lax.map(lambda weights: decide(x, *weights), (kernels, biases), batch_size=32)
-    return jax.vmap(decide)(x, kernels, biases)
+    Shifting and scaling a channel changes no score, and keeps squares of tesla within float32.
+    """
+    x = np.empty((len(store.times), len(rows), store.layout.shape[0]), np.float32)
+    trials = (trial for chunk in read_in_chunks(store, rows) for trial in chunk)
+    for i, trial in enumerate(trials):
+        x[:, i] = trial.T
+    x -= x[0, 0].copy()
+    extent = np.maximum(x.max(axis=(0, 1)), -x.min(axis=(0, 1)))
+    units = np.where(extent > 0, extent, 1)
+    x /= units
+    return x, units

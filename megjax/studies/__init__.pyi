@@ -1,0 +1,10 @@
+from .comparison import Comparison as Comparison
+from .pairwise import pairwise_decoder as pairwise_decoder
+from .pairwise_scores import PairwiseScores as PairwiseScores
+from .results import Study as Study
+from .results import load_study as load_study
+from .shift import DomainShift as DomainShift
+from .shift import domain_shift as domain_shift
+from .similarity import ModelCorrelation as ModelCorrelation
+from .sliding import sliding_decoder as sliding_decoder
+from .sliding_scores import SlidingScores as SlidingScores
