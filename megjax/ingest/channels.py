@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import mne
@@ -16,6 +17,7 @@ _INTERPOLABLE = (*MEG, "eeg", "ecog", "seeg")
 USUAL_ORIGIN = (0.0, 0.0, 0.04)
 
 
+@lru_cache(maxsize=2**14)
 def channel_key(name: str) -> str:
     """The name without what differs between sites: a CTF suffix, or the space in "MEG 0113"."""
     name = re.sub(r"^(M[LRZ][A-Z]\d\d)-\d+$", r"\1", name)

@@ -38,9 +38,10 @@ def zero_marked_gaps(
     raw: mne.io.BaseRaw, names: Collection[str], starts: np.ndarray, n_times: int
 ) -> None:
     """Refuse NaN and infinity in `names`, as filters would spread them, unless marked bad."""
-    for index, name in enumerate(raw.ch_names):
-        if np.isfinite(values := raw.get_data([index])[0]).all():
-            continue
+    groups = np.array_split(np.arange(raw.info["nchan"]), 1 + raw.info["nchan"] // 16)
+    is_finite = np.concatenate([np.isfinite(raw.get_data(rows)).all(axis=1) for rows in groups])
+    for index in np.flatnonzero(~is_finite).tolist():
+        name, values = raw.ch_names[index], raw.get_data([index])[0]
         is_marked = np.full(raw.n_times, name in raw.info["bads"] or name not in names)
         for mark in raw.annotations:
             if mark["description"].lower().startswith("bad"):

@@ -12,6 +12,7 @@ import numpy as np
 
 from megjax.errors import MegjaxError
 from megjax.ingest import channels, cleaning, marks
+from megjax.ingest.filtering import band_pass
 from megjax.ingest.labels import ChosenTrials
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers.base import Epoched, Opened
@@ -180,7 +181,9 @@ class _Steps:
         elif settings.notch:
             values = inst.get_data(copy=False)
             values[:] = mne.filter.notch_filter(values, inst.info["sfreq"], settings.notch)
-        if settings.l_freq or settings.h_freq:
+        if (settings.l_freq or settings.h_freq) and isinstance(inst, mne.io.BaseRaw):
+            band_pass(inst, settings.l_freq, settings.h_freq)
+        elif settings.l_freq or settings.h_freq:
             inst.filter(settings.l_freq, settings.h_freq, picks="all")
 
     def finish(self, epochs: mne.BaseEpochs) -> np.ndarray:

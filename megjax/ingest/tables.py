@@ -3,8 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
-from itertools import chain, compress, islice, zip_longest
+from collections.abc import Collection, Iterator, Sequence
+from itertools import compress, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from megjax.ingest.cells import Column, plain_value, tidy
 from megjax.text import read_text
 
 LIMIT_MIB = 256
+LIMIT_LINES = 20_000_000
 LIMIT_ROWS_PER_RECORDING = 1_000_000
 
 # These say whose a row is. They stay text, so that subject "01" is never 1.
@@ -24,8 +25,10 @@ _KNOWN = (*KEYS, *_NUMBERS, "label", "trial_type", "value")
 _SYNONYMS = {"participant_id": "subject", "participant": "subject", "subject_id": "subject"}
 _DELIMITERS = "\t;,|"
 _TITLE_ROWS = 20
-_CELLS_AT_ONCE = 200_000
+_CHARACTERS_AT_ONCE = 2**18
 _TEXT = np.dtypes.StringDType()
+
+_Block = tuple[np.ndarray, list[Sequence[str | None]]]
 
 
 def column_key(name: object) -> str:
@@ -114,21 +117,23 @@ def _find_header(text: str, known: set[str], path: Path) -> tuple[str, int, list
 def _read_columns(
     text: str, delimiter: str, header_line: int, names: list[str], path: Path
 ) -> Iterator[Column]:
-    if text.count("\n") * len(names) > 4 * len(text) + 100 * _CELLS_AT_ONCE:
+    if (n_lines := text.count("\n")) > LIMIT_LINES:
+        raise MegjaxError(f"{path} has {n_lines:,} lines, and a table may have {LIMIT_LINES:,}.")
+    if n_lines * len(names) > 4 * len(text) + 2**24:
         raise MegjaxError(f"{path} has {len(names)} columns, but most of its lines lack most.")
     lines = [np.zeros(0, np.int32)]
     texts: list[list[np.ndarray]] = [[np.zeros(0, _TEXT)] for _ in names]
     codes = [[np.zeros(0, np.int32)] for _ in names]
     counts = [0] * len(names)
-    for numbers, rows in _row_blocks(text, delimiter, header_line, len(names), path):
-        block = [_encode(cells, numbers, delimiter, path) for cells in zip_longest(*rows)]
+    for numbers, columns in _blocks(text, delimiter, header_line, len(names), path):
+        block = [_encode(cells, numbers, delimiter, path) for cells in columns]
         is_filled = np.array([(distinct != "")[index] for index, distinct in block])
         if (is_long := is_filled[len(names) :].any(axis=0)).any():
             raise MegjaxError(
                 f"Line {numbers[is_long][0]} of {path} has more cells than its header has names. "
                 "If a number or a label holds the separator, put it in quotes."
             )
-        block += [(np.zeros(len(rows), np.int32), np.array([""], _TEXT))] * len(names)
+        block += [(np.zeros(len(numbers), np.int32), np.array([""], _TEXT))] * len(names)
         kept = is_filled.any(axis=0)
         lines.append(numbers[kept])
         for i, (index, distinct) in enumerate(block[: len(names)]):
@@ -142,40 +147,58 @@ def _read_columns(
             yield Column(name, own_texts, own_codes, all_lines, delimiter, path)
 
 
-def _row_blocks(
+def _blocks(
     text: str, delimiter: str, header_line: int, width: int, path: Path
-) -> Iterator[tuple[np.ndarray, list[list[str]]]]:
-    """The rows below the header, some thousands at a time, with their line numbers."""
-    lines = islice(chain.from_iterable(map(io.StringIO, _pieces(text))), header_line, None)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+) -> Iterator[tuple[np.ndarray, list[Sequence[str | None]]]]:
+    """The line numbers and the columns of the rows below the header, a piece at a time."""
+    start, line = 0, header_line + 1
+    for _ in range(header_line):
+        start = text.find("\n", start) + 1 or len(text)
+    while start < len(text):
+        stop = text.find("\n", start + _CHARACTERS_AT_ONCE) + 1 or len(text)
+        # A cell in quotes may hold a line end.
+        if text.count('"', start, stop) % 2 and (quote := text.find('"', stop, stop + 2**16)) > 0:
+            stop = text.find("\n", quote) + 1 or len(text)
+        piece = text[start:stop].removesuffix("\n") + "\n"
+        rows, columns = _split_even(piece, delimiter, width) or _split_any(
+            piece, delimiter, width, line, path
+        )
+        if len(rows):
+            yield (line + rows).astype(np.int32), columns
+        start, line = stop, line + piece.count("\n")
+
+
+def _split_any(piece: str, delimiter: str, width: int, line: int, path: Path) -> _Block:
+    """The numbers of the rows that are not empty, and their columns. Surplus cells share one."""
+    reader = csv.reader(io.StringIO(piece), delimiter=delimiter, skipinitialspace=True)
     try:
-        while True:
-            first = header_line + reader.line_num + 1
-            if not (rows := list(islice(reader, 1 + _CELLS_AT_ONCE // width))):
-                return
-            lengths = np.fromiter(map(len, rows), int)
-            for row in np.flatnonzero(lengths > width + 1):
-                rows[row][width:] = ["".join(rows[row][width:])]
-            if lengths.any():
-                yield first + np.flatnonzero(lengths).astype(np.int32), [*compress(rows, lengths)]
+        rows = list(reader)
     except csv.Error as error:
         raise MegjaxError(
-            f"{path} is broken at or before line {header_line + reader.line_num}: {error}. A "
-            "quote may be opened and not closed."
+            f"{path} is broken at or before line {line - 1 + reader.line_num}: {error}. A quote "
+            "may be opened and not closed."
         ) from None
+    lengths = np.fromiter(map(len, rows), int)
+    for row in np.flatnonzero(lengths > width + 1):
+        rows[row][width:] = ["".join(rows[row][width:])]
+    return np.flatnonzero(lengths), list(zip_longest(*compress(rows, lengths)))
 
 
-def _pieces(text: str) -> Iterator[str]:
-    """Whole lines, about a mebibyte at a time: a StringIO takes four bytes for each character."""
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + 2**20) + 1 or len(text)
-        yield text[start:stop]
-        start = stop
+def _split_even(piece: str, delimiter: str, width: int) -> _Block | None:
+    """As `_split_any`, several times faster, where all rows are whole and nothing is in quotes."""
+    if '"' in piece or delimiter == " ":
+        return None
+    characters = np.frombuffer(piece.encode(), np.uint8)
+    is_line_end = characters[np.isin(characters, (ord(delimiter), ord("\n")))] == ord("\n")
+    n_rows = int(is_line_end.sum())
+    if len(is_line_end) != n_rows * width or not is_line_end[width - 1 :: width].all():
+        return None
+    cells = piece[:-1].replace("\n", delimiter).split(delimiter)
+    return np.arange(n_rows), [cells[i::width] for i in range(width)]
 
 
 def _encode(
-    cells: tuple[str | None, ...], lines: np.ndarray, delimiter: str, path: Path
+    cells: Sequence[str | None], lines: np.ndarray, delimiter: str, path: Path
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's index among the distinct texts, and those texts. Short rows lack some cells."""
     index, found = pd.factorize(np.array(cells, object))

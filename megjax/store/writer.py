@@ -95,7 +95,7 @@ def creating(path: Path, layout: Layout) -> Iterator[StoreWriter]:
         is_resumed = plan.is_file() and files.read_json(plan) == wanted
         if not is_resumed:
             files.remove(folder / "recordings")
-            files.write_json(plan, wanted)
+            files.write_json(plan, wanted, indent=None)
         try:
             yield StoreWriter(folder, layout)
         except MegjaxError as error:

@@ -28,6 +28,7 @@ from lab_files import (
 )
 from megjax import MegjaxError, MegjaxWarning
 from megjax.ingest.conform import align_store, conform
+from megjax.ingest.filtering import band_pass
 from megjax.ingest.resampling import resample
 
 
@@ -100,6 +101,15 @@ def test_resampling_by_a_matrix_is_mnes(n_times, rate):
     values = 1e-3 + noise(600, n_samples=n_times).reshape(30, 20, n_times)
     expected = mne.EpochsArray(values, mne.create_info(20, SFREQ, "eeg")).resample(rate).get_data()
     np.testing.assert_allclose(resample(values, SFREQ, rate), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("n_times", [332, 1001, 9000])
+@pytest.mark.parametrize("band", [(1, 40), (None, 20), (2.5, None)])
+def test_filtering_many_channels_at_once_is_mnes(band, n_times):
+    raw = make_raw(1e-3 + noise(11, n_samples=n_times), [f"E{i}" for i in range(11)])
+    expected = raw.copy().filter(*band).get_data()
+    band_pass(raw, *band)
+    np.testing.assert_allclose(raw.get_data(), expected, rtol=0, atol=1e-15)
 
 
 def test_projectors_in_a_file_of_picked_epochs_are_not_applied_again(tmp_path):

@@ -79,7 +79,7 @@ def test_a_cap_on_the_process_counts_as_a_limit(monkeypatch):
 
 
 def test_a_large_table_takes_a_few_times_its_size(monkeypatch, tmp_path):
-    monkeypatch.setattr(tables, "_CELLS_AT_ONCE", 4000)
+    monkeypatch.setattr(tables, "_CHARACTERS_AT_ONCE", 20_000)
     rows = "".join(f"{i // 18:02d},{i % 18},{LABELS[i % 18]},0.{i % 97}\n" for i in range(90_000))
     (path := tmp_path / "a.csv").write_text("subject,trial,label,rt\n" + rows)
     tracemalloc.start()

@@ -1,5 +1,7 @@
 """Tables and configs as people save them."""
 
+from unittest import mock
+
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 from lab_files import in_bids, labels_of, make_raw, noise, prepare
 from megjax import MegjaxError, MegjaxWarning
+from megjax.ingest import tables
 from megjax.ingest.tables import read_table
 from megjax.settings import parse_assignments, read_config
 
@@ -154,3 +157,18 @@ def test_what_pandas_writes_is_read_back(tmp_path_factory, rows, delimiter):
     table = read_table(path)
     assert list(table.itertuples(index=False, name=None)) == rows
     assert table.index.tolist() == list(range(2, len(rows) + 2))
+
+
+@given(
+    rows=st.lists(
+        st.tuples(*[st.sampled_from(["", " ", "1", "2.5 ", "é", "n/a"])] * 3), min_size=1
+    ),
+    piece=st.sampled_from([1, 12, 1000]),
+)
+def test_the_fast_split_gives_the_csv_modules_table(tmp_path_factory, rows, piece):
+    path = tmp_path_factory.getbasetemp() / "even.csv"
+    path.write_text("\n".join(map(",".join, [("label", "a", "b"), *rows])), encoding="utf-8")
+    with mock.patch.object(tables, "_CHARACTERS_AT_ONCE", piece):
+        found = read_table(path)
+    with mock.patch.object(tables, "_split_even", return_value=None):
+        pd.testing.assert_frame_equal(found, read_table(path))
