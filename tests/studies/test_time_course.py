@@ -54,16 +54,16 @@ def test_the_peaks_interval_agrees_with_scipy_and_covers_the_truth():
     assert np.mean([low <= 0.3 <= high for _, low, high in peaks]) == pytest.approx(0.95, abs=0.04)
 
 
-def null_store(store_of, n_subjects, n_classes):
+def null_store(store_of, n_subjects, n_classes, n_studies=N_STUDIES, seed=0):
     """Noise that is smooth in time. Each block of `N_TIMES` samples is an independent study."""
-    rng, y = np.random.default_rng(0), np.arange(36) % n_classes
-    noise = rng.normal(size=(n_subjects, len(y), 4, N_STUDIES, N_TIMES))
+    rng, y = np.random.default_rng(seed), np.arange(36) % n_classes
+    noise = rng.normal(size=(n_subjects, len(y), 4, n_studies, N_TIMES))
     smooth = scipy.ndimage.gaussian_filter1d(noise, 1.0, mode="wrap")
     return store_of(smooth.reshape(*noise.shape[:3], -1), y, rt=rng.normal(size=len(y)))
 
 
 def studies_in(result):
-    for block in np.arange(N_STUDIES * N_TIMES).reshape(N_STUDIES, N_TIMES):
+    for block in np.arange(len(result.times)).reshape(-1, N_TIMES):
         null = None if result.null is None else result.null[:, :, block]
         yield replace(result, times=result.times[block], scores=result.scores[:, block], null=null)
 
@@ -103,3 +103,27 @@ def test_pairs_and_their_correlation_reject_null_studies_at_their_level(store_of
     places = np.random.default_rng(0).normal(size=6)
     model = np.abs(places[:, None] - places)
     assert_level(studies_in(rdms.correlate(model, n_permutations=99 * is_alone)), **flips)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_subjects", [1, 10])
+def test_generalisation_rejects_null_studies_at_its_level(store_of, n_subjects):
+    studies, is_alone = [], n_subjects == 1
+    for seed in range(10):
+        part = null_store(store_of, n_subjects, 2, 20, seed)
+        times = part.times
+        result = sliding_decoder(part, generalize=True, n_folds=3, n_permutations=19 * is_alone)
+        for block in np.arange(len(times)).reshape(-1, N_TIMES):
+            square = (..., block[:, None], block)
+            null = result.null[square] if is_alone else None
+            studies.append(
+                replace(result, times=times[block], scores=result.scores[square], null=null)
+            )
+    assert_level(studies, n_permutations=None if is_alone else 100)
+
+
+@pytest.mark.slow
+def test_r2_over_subjects_is_conservative(store_of):
+    result = sliding_decoder(null_store(store_of, 10, 2, 200), target="rt", n_folds=3)
+    p = [one.p_values("max").min() for one in studies_in(result)]
+    assert np.mean(np.array(p) <= 0.05) < 0.05
