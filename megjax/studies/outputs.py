@@ -15,7 +15,7 @@ from megjax.errors import MegjaxError
 from megjax.inputs.splits import select
 from megjax.stats.scores import find_score
 from megjax.store.reader import Store
-from megjax.studies import designs, figures
+from megjax.studies import design_checks, designs, figures
 from megjax.studies.overview import overview
 from megjax.studies.pairwise import pairwise_decoder, plan_pairs
 from megjax.studies.results import Study
@@ -51,7 +51,7 @@ def check_analyses(config: dict[str, Any], store: Store) -> None:
                 table, folds["n_folds"], folds["by"], 0, options["target"]
             )
             for design in planned:
-                designs.require_scorable_folds(design, find_score(options["score"]))
+                design_checks.require_scorable_folds(design, find_score(options["score"]))
         if "pairwise" in settings["analyses"]:
             plan_pairs(store, **folds)
     except MegjaxError as error:

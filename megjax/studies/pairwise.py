@@ -13,7 +13,7 @@ from megjax.stats.class_pairs import pair_accuracies, pair_distances
 from megjax.stats.scores import SCORES
 from megjax.store.classes import sorted_labels
 from megjax.store.reader import Store, open_store
-from megjax.studies import designs
+from megjax.studies import design_checks, designs
 from megjax.studies.designs import Design
 from megjax.studies.pairwise_scores import MEASURES, PairwiseScores, mean_over_pairs
 
@@ -87,8 +87,8 @@ def pairwise_decoder(
     if score == "mahalanobis" and pseudo_trials != 1:
         raise MegjaxError("Distances are between class means, which pseudo_trials cannot change.")
     planned = plan_pairs(store, trials, n_folds, by, seed)
-    designs.check_pseudo_trials(planned, pseudo_trials)
-    designs.check_permutations(planned, n_permutations, by, len(store.times), pseudo_trials)
+    design_checks.check_pseudo_trials(planned, pseudo_trials)
+    design_checks.check_permutations(planned, n_permutations, by, len(store.times), pseudo_trials)
 
     def matrices(read: Callable[..., Any], design: Design, rng: np.random.Generator) -> np.ndarray:
         folds = design.is_tested.argmax(axis=0)
@@ -129,7 +129,7 @@ def plan_pairs(store: Store, trials: Any, n_folds: int, by: str, seed: int = 0) 
                 f"Subject {design.subject!r} has no trials of class {listing(missing)}. Leave out "
                 "the subject or the class, with trials=."
             )
-        designs.require_scorable_folds(design, SCORES["balanced_accuracy"])
+        design_checks.require_scorable_folds(design, SCORES["balanced_accuracy"])
         if design.is_training.sum(axis=1).min() == len(classes):
             raise MegjaxError(
                 f"A fold of subject {design.subject!r} trains on one trial of each class, from "

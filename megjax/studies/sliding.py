@@ -128,7 +128,7 @@ def sliding_decoder(
         warn("n_folds has no effect, since the conditions of train and test share no trials.")
 
     classes = sorted_labels(label for design in planned for label in design.classes)
-    scores = np.empty((len(planned), *analysis.shape))
+    scores, chances = np.empty((len(planned), *analysis.shape)), np.empty(len(planned))
     null = np.empty((len(planned), n_permutations, *analysis.shape), np.float32)
     shape = (len(planned), max(1, len(classes)), store.layout.shape[0], len(starts))
     fields = np.full(shape, np.nan, np.float32) if patterns else None
@@ -137,7 +137,7 @@ def sliding_decoder(
             x, units = _read_by_time(store, design.rows)
             rng = np.random.default_rng(seed)
             fitted = analysis.fit(x, design, rng)
-            scores[i] = analysis.scores(fitted)
+            scores[i], chances[i] = analysis.scores(fitted), analysis.chance(fitted.design)
             if fields is not None:
                 outputs = [classes.index(label) for label in design.classes] or [0]
                 fields[i, outputs] = analysis.patterns(fitted) * units[:, None]
@@ -146,7 +146,6 @@ def sliding_decoder(
                 null[i, j] = analysis.scores(analysis.fit(x, design.shuffled(rng), rng))
                 advance()
 
-    chances = np.array([analysis.chance(design) for design in planned])
     settings = designs.describe(planned, by, seed, pseudo_trials) | {
         "model": model,
         "C": 1.0 if model == "logistic" and C is None else C,

@@ -9,7 +9,7 @@ import numpy as np
 from megjax.errors import MegjaxError
 from megjax.stats.linear_decoders import LinearDecoder, window_features
 from megjax.stats.scores import Score
-from megjax.studies import designs
+from megjax.studies import design_checks
 from megjax.studies.designs import Design
 
 _OUTPUTS_AT_ONCE = 2**20
@@ -46,11 +46,11 @@ class SlidingAnalysis:
     def check(self, planned: list[Design], n_permutations: int, by: str) -> None:
         if self.score.task == "regression" and self.pseudo_trials != 1:
             raise MegjaxError("pseudo_trials averages trials of one class, so it takes no target.")
-        designs.check_pseudo_trials(planned, self.pseudo_trials)
+        design_checks.check_pseudo_trials(planned, self.pseudo_trials)
         n_scores = int(np.prod(self.shape))
-        designs.check_permutations(planned, n_permutations, by, n_scores, self.pseudo_trials)
+        design_checks.check_permutations(planned, n_permutations, by, n_scores, self.pseudo_trials)
         for design in planned:
-            designs.require_scorable_folds(design, self.score)
+            design_checks.require_scorable_folds(design, self.score)
 
     def fit(self, x: np.ndarray, design: Design, rng: np.random.Generator) -> FittedFolds:
         if self.pseudo_trials > 1:
@@ -77,11 +77,15 @@ class SlidingAnalysis:
         return np.mean(by_fold, axis=0)
 
     def chance(self, design: Design) -> float:
-        targets = design.targets
-        if self.score.task == "classification":
-            return self.score.chance(targets[design.is_tested.any(axis=0)], targets)
-        folds = zip(design.is_tested, design.is_training, strict=True)
-        return float(np.mean([self.score.chance(targets[a], targets[b]) for a, b in folds]))
+        """The score of the best constant prediction, averaged over the folds as the scores are."""
+        folds = [
+            (design.targets[is_tested], design.targets[is_training])
+            for is_tested, is_training in zip(design.is_tested, design.is_training, strict=True)
+        ]
+        if self.score.reads != "classes":
+            return float(np.mean([self.score.chance(*fold) for fold in folds]))
+        constants = np.arange(len(design.classes))[:, None]
+        return float(np.mean([self.score.measure(own, constants) for own, _ in folds], 0).max())
 
     def patterns(self, fitted: FittedFolds) -> np.ndarray:
         """(outputs, channels, windows): each channel's covariance with each standardised output."""

@@ -18,6 +18,7 @@ from megjax.studies.figures import ALPHA
 Correction = Literal["cluster", "max"]
 
 _SIGN_FLIPS = 4096
+_ROUNDING = 1e-6
 
 
 class Measure(NamedTuple):
@@ -111,6 +112,8 @@ class TimeCourse(ABC):
             raise MegjaxError("diagonal=True is for generalisation matrices, and this is a curve.")
         if subject is None and len(self.subjects) > 1:
             effects = sign * ((self._curves if diagonal else values).T - chances).T
+            # A decoder that ignores its input misses chance by rounding, alike in every subject.
+            effects[np.abs(effects) < _ROUNDING * np.abs(values).max()] = 0
             count = _SIGN_FLIPS if n_permutations is None else n_permutations
             return sign_flip_test(effects, method, None, count, seed)
         index = 0 if subject is None else self._index_of(subject)

@@ -4,6 +4,7 @@ import tracemalloc
 from itertools import combinations
 
 import matplotlib.pyplot as plt
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import StratifiedKFold
 
+import megjax
 from megjax import MegjaxError
 from megjax.stats import class_pairs
 from megjax.studies import ModelCorrelation, PairwiseScores, pairwise, pairwise_decoder
@@ -113,6 +115,18 @@ def test_streamed_trials_give_the_same_in_memory_that_does_not_grow(monkeypatch,
     tracemalloc.stop()
     np.testing.assert_allclose(streamed.scores, expected.scores, atol=0.003)
     assert peak < 4 * 1200 * 32 * 64 / 5
+
+
+@pytest.mark.slow
+def test_real_meg_tells_tones_from_checkerboards_only_after_the_stimulus(tmp_path, shared):
+    raw = mne.io.read_raw_fif(shared / "data" / "audvis-meg" / "sample_raw.fif")
+    event_id = {"tone/left": 1, "tone/right": 2, "visual/left": 3, "visual/right": 4}
+    epochs = mne.Epochs(raw, mne.find_events(raw), event_id, -0.1, 0.2, picks="meg", preload=True)
+    result = pairwise_decoder(megjax.prepare(epochs, tmp_path / "store"), n_permutations=39)
+    significant = result.times[result.p_values("max") < 0.05]
+    assert 0.04 < significant.min() < 0.12
+    matrix = result.scores[0, result.times > 0.07].mean(axis=0)
+    assert matrix[:2, 2:].min() > matrix[0, 1]
 
 
 @pytest.fixture

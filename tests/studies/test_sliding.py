@@ -1,5 +1,7 @@
 """The sliding decoder beside MNE's and scikit-learn's, and on planted effects."""
 
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -60,9 +62,8 @@ def test_classifiers_agree_with_mne(
     expected = cross_val_multiscore(decoder, 1e6 * everything(store).astype(float), y, cv=FOLDS)
     np.testing.assert_allclose(result.scores[0], expected.mean(axis=0), atol=0.005)
     largest = 2 / (n_classes + 1)
-    assert result.chance == {"accuracy": largest, "balanced_accuracy": 1 / n_classes}.get(
-        score, 0.5
-    )
+    chance = {"accuracy": largest, "balanced_accuracy": 1 / n_classes}.get(score, 0.5)
+    assert result.chance == pytest.approx(chance)
     assert list(result.to_frame())[-1] == score
 
 
@@ -181,6 +182,20 @@ def test_flat_and_repeated_channels_in_tesla_do_no_harm(store_of, options):
     scores = sliding_decoder(store_of([1e-8 * x], y, level=y), **options)
     assert scores.scores[0, 0] == pytest.approx(scores.chance, abs=1e-5)
     assert scores.scores[0, 2] > 0.9
+
+
+@pytest.mark.parametrize(
+    "options", [{"model": "lda"}, {"target": "rt", "score": "mae"}, {"target": "rt"}], ids=str
+)
+def test_a_decoder_that_ignores_its_input_is_exactly_at_chance(store_of, options):
+    """The folds are unequal, and every subject would miss a wrong level by the same amount."""
+    rng, y = np.random.default_rng(0), unequal(2, 23)
+    x = rng.normal(size=(6, 23, 3, 2))
+    x[..., 0] = 0
+    result = sliding_decoder(store_of(x, y, rt=rng.normal(size=23)), n_folds=3, **options)
+    np.testing.assert_allclose(result.scores[:, 0], result.chances, atol=1e-6)
+    nudged = replace(result, scores=result.chances[:, None] + [1e-9, -1e-9])
+    assert nudged.p_values("max").min() == 1
 
 
 def test_folds_by_recording_do_not_decode_the_recording(tmp_path):
