@@ -36,7 +36,14 @@ def prepare(
     baseline: Annotated[str | None, typer.Option(help="FROM,TO in seconds, as none,0.")] = None,
     reject: Annotated[Words, typer.Option(help="A peak-to-peak limit, as mag=4e-12.")] = None,
     picks: Annotated[str | None, typer.Option(help="Channel types or names, with commas.")] = None,
+    reference: Annotated[str | None, typer.Option(help="average, or channels with commas.")] = None,
+    montage: Annotated[str | None, typer.Option(help="As standard_1020, or a file.")] = None,
+    channel_types: Annotated[
+        Words, typer.Option(help="NAME=TYPE, as DC1=stim. Repeatable.")
+    ] = None,
+    trigger_mask: Annotated[str | None, typer.Option(help="The codes' bits, as 0xff.")] = None,
     sfreq: Annotated[Number, typer.Option(help="The rate of bare arrays.")] = None,
+    ch_names: Annotated[str | None, typer.Option(help="Of bare arrays, with commas.")] = None,
     subject: Annotated[str | None, typer.Option(help="Whose recordings all these are.")] = None,
     pattern: Annotated[str | None, typer.Option(help="As '{subject}/*_{label}.fif'.")] = None,
     label: Annotated[str | None, typer.Option(help="The column that holds the class.")] = None,
@@ -61,6 +68,12 @@ def prepare(
         reject=reject
         and {kind: limit[0] for kind, limit in named_lists(reject, "--reject").items()},
         picks=picks and [pick.strip() for pick in picks.split(",")],
+        reference=reference,
+        montage=montage,
+        channel_types=channel_types
+        and {k: kinds[0] for k, kinds in named_lists(channel_types, "--channel-types").items()},
+        trigger_mask=trigger_mask,
+        ch_names=ch_names,
         tmin=tmin,
         tmax=tmax,
         l_freq=l_freq,

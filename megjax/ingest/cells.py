@@ -45,11 +45,11 @@ def warn_of_spellings(values: Iterable[Any], what: str) -> None:
     for value in dict.fromkeys(map(str, values)):
         folded = unicodedata.normalize("NFKD", tidy(value).casefold())
         letters = "".join(c for c in folded if not (c.isspace() or unicodedata.combining(c)))
-        spellings[re.sub(r"^0+(?=\d+$)", "", letters)].append(value)
+        spellings[re.sub(r"^0+(?=\d+$)|(?<=\w)[.,;]$", "", letters)].append(value)
     if twins := [names for names in spellings.values() if len(names) > 1]:
         warn(
-            f"The {what} {listing(sorted(twins[0]))} differ only in case, accents, spaces or "
-            "leading zeros, and are kept apart. If they are one, spell them alike."
+            f"The {what} {listing(sorted(twins[0]))} differ only in case, accents, spaces, "
+            "a final stop or leading zeros, and are kept apart. If they are one, spell them alike."
         )
 
 
@@ -90,7 +90,16 @@ class Column:
             numbers = self._convert(present)
             if (np.abs(numbers[present]) < _LARGEST_EXACT).all():
                 return numbers[self.codes]
+        self._warn_of_stray_text(present)
         return self._categories(self._is_present(_MISSING) & ~_is_among(self.texts, ("NA", "NULL")))
+
+    def _warn_of_stray_text(self, present: np.ndarray) -> None:
+        """One cell such as #DIV/0! turns a column of measurements into text."""
+        is_fraction = _contains(self.texts, ".") | _contains(self.texts, ",")
+        if 4 * is_fraction.sum() >= 3 * present.sum() > 0:
+            is_text = present & ~np.isfinite(self._convert(present))
+            if 0 < 4 * is_text.sum() <= present.sum():
+                warn(f"{self._first(is_text)} is not a number, so that column is read as text.")
 
     def _is_present(self, missing: tuple[str, ...]) -> np.ndarray:
         is_short = np.strings.str_len(self.texts) <= max(map(len, missing))

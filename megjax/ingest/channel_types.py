@@ -4,6 +4,7 @@ EDF, BrainVision, EEGLAB and many other formats type nearly every channel as EEG
 """
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 
 import mne
@@ -11,6 +12,7 @@ import numpy as np
 
 MEG = ("mag", "grad")
 ELECTRODES = ("eeg", "seeg", "ecog", "dbs", "csd")
+_IMPLANTED = ("seeg", "ecog", "dbs")
 
 
 def _word(*words: str) -> str:
@@ -63,6 +65,16 @@ def type_by_name(name: str, kind: str) -> str:
 
 def types_of(info: mne.Info) -> dict[str, str]:
     return dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
+
+
+def misnamed(info: mne.Info) -> dict[str, str]:
+    """The channels whose names show another type than the file gives, with the type shown."""
+    types = types_of(info)
+    # Implanted electrodes are named after places, by any letters, and have many numbered contacts.
+    shafts = {k: k.rstrip("0123456789") for k, kind in types.items() if kind in _IMPLANTED}
+    sizes = Counter(shafts.values())
+    shown = {k: type_by_name(k, kind) for k, kind in types.items() if sizes[shafts.get(k, "")] < 5}
+    return {name: kind for name, kind in shown.items() if kind != types[name]}
 
 
 def set_types(info: mne.Info, types: Mapping[str, str]) -> None:

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from megjax.errors import MegjaxError, listing, unknown
-from megjax.ingest.channel_types import ELECTRODES, MEG, type_by_name, types_of
+from megjax.ingest.channel_types import ELECTRODES, MEG, misnamed, types_of
 
 # MNE can rebuild a bad channel of these types from its neighbours.
 _INTERPOLABLE = (*MEG, "eeg", "ecog", "seeg")
@@ -32,8 +32,7 @@ def brain_channels(
     `left_out` are the channels that are not what their type says. By default their names tell.
     """
     types = types_of(info)
-    if left_out is None:
-        left_out = {name for name, kind in types.items() if type_by_name(name, kind) != kind}
+    left_out = misnamed(info) if left_out is None else left_out
     usable = {name: kind for name, kind in types.items() if name not in left_out}
     # Bare arrays and source parcels have no type, and are taken where nothing else is.
     brain = {name: kind for name, kind in usable.items() if kind in MEG + ELECTRODES} or {

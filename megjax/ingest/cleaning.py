@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import mne
 import numpy as np
 
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, listing
 from megjax.ingest.channel_types import type_by_name, types_of
 from megjax.ingest.channels import USUAL_ORIGIN, has_position, head_origin
 
@@ -14,6 +14,7 @@ _ICA_COMPONENTS = 30
 _ICA_HIGHPASS = 1.0
 # A direction with less than this share of the largest one's variance holds only rounding errors.
 _LEAST_VARIANCE = 1e-9
+_PLACEHOLDER = 12345.678
 
 
 def check_finite(
@@ -117,7 +118,15 @@ def interpolate(inst: mne.io.BaseRaw | mne.BaseEpochs, brain: list[str], is_form
     unfit = [
         c["ch_name"] for c in inst.info["chs"] if not has_position(c) or c["ch_name"] not in brain
     ]
+    bads = list(inst.info["bads"])
+    if not is_format_1:
+        inst.apply_function(lambda values: np.full_like(values, _PLACEHOLDER), picks=bads)
     inst.interpolate_bads(origin=origin, exclude=unfit)
+    # MNE passes over a channel that it cannot rebuild, such as a contact that is on no shaft.
+    if left := [name for name in bads if (inst.get_data([name]) == _PLACEHOLDER).all()]:
+        raise MegjaxError(
+            f'MNE could not interpolate the bad channels {listing(left)}. Use bads="drop".'
+        )
 
 
 def subtract_reference(

@@ -78,7 +78,7 @@ def drop_scoring_files(paths: list[Path]) -> list[Path]:
     """An EDF file of annotations alone, such as a hypnogram, labels a recording and is none."""
     recordings = [path for path in paths if not edf.is_scoring(path)]
     for path in sorted(set(paths) - set(recordings)) if recordings else ():
-        if edf.scored_recording(path) is None:
+        if path not in edf.scored_recordings(path.parent):
             warn(f"{path} holds only annotations, and no recording beside it matches its name.")
     return recordings or paths
 

@@ -12,7 +12,7 @@ import pandas as pd
 from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.ingest import sidecars
 from megjax.ingest.cells import plain_value
-from megjax.ingest.channel_types import type_by_name, types_of
+from megjax.ingest.channel_types import misnamed, types_of
 from megjax.ingest.marks import is_in_gap, is_mark, without_gaps
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers import edf
@@ -62,11 +62,12 @@ def of_raw(raw: mne.io.BaseRaw, path: Path | None, settings: PrepareSettings) ->
     wanted = settings.events_from
     if wanted == "auto" and settings.stim_channel:
         wanted = "trigger"
-    if path is not None and (sidecar := sidecars.events_file(path)):
-        # BIDS keeps a recording's annotations in its table of events.
-        if wanted in ("auto", "file") or (wanted == "annotations" and sidecars.bids_path(path)):
-            return _of_file(sidecar, raw, path, settings)
-        _add_marks_of_file(sidecar, raw, settings)
+    # BIDS keeps a recording's annotations in its table of events.
+    if wanted == "annotations" and path is not None and sidecars.bids_path(path):
+        wanted = "file" if sidecars.events_file(path) else wanted
+    if wanted in ("auto", "file") and path is not None and (sidecar := sidecars.events_file(path)):
+        return _of_file(sidecar, raw, path, settings)
+    add_marks_beside(raw, path, settings)
     finders = {"trigger": _of_triggers, "annotations": _of_annotations}
     found = [find(raw, settings) for name, find in finders.items() if wanted in ("auto", name)]
     found = [events for events in found if events.names]
@@ -82,8 +83,7 @@ def of_raw(raw: mne.io.BaseRaw, path: Path | None, settings: PrepareSettings) ->
             'events=, or with events_from="trigger" or "annotations".'
         )
     if not found and wanted in ("auto", "trigger") and settings.window is None:
-        types = types_of(raw.info).items()
-        markers = [name for name, kind in types if kind != "stim" == type_by_name(name, kind)]
+        markers = [name for name, kind in misnamed(raw.info).items() if kind == "stim"]
         return _of_lines(raw, markers, settings)
     return found[0] if found else Events.plain([], [], "nothing")
 
@@ -108,12 +108,8 @@ def _of_file(sidecar: Path, raw: mne.io.BaseRaw, path: Path, settings: PrepareSe
 
 def add_marks_beside(raw: mne.io.BaseRaw, path: Path | None, settings: PrepareSettings) -> None:
     """Take the bad segments and breaks of an events.tsv whose events are not wanted."""
-    if path is not None and (sidecar := sidecars.events_file(path)):
-        _add_marks_of_file(sidecar, raw, settings)
-
-
-def _add_marks_of_file(sidecar: Path, raw: mne.io.BaseRaw, settings: PrepareSettings) -> None:
-    if sidecar.suffix == ".tsv":
+    sidecar = None if path is None else sidecars.events_file(path)
+    if sidecar is not None and sidecar.suffix == ".tsv":
         try:
             _move_marks(read_table(sidecar), raw, settings)
         except MegjaxError as error:

@@ -27,7 +27,8 @@ def _split_commas(value: Any) -> Any:
 
 
 def _as_reference(value: Any) -> Any:
-    return value if isinstance(value, str) and value == "average" else as_list(_split_commas(value))
+    names = as_list(_split_commas(value))
+    return "average" if [str(name).lower() for name in names] == ["average"] else names
 
 
 def _as_bits(value: Any) -> Any:

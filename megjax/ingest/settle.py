@@ -9,7 +9,7 @@ import mne
 
 from megjax.errors import MegjaxError, listing
 from megjax.ingest import sidecars
-from megjax.ingest.channel_types import set_types, type_by_name, types_of
+from megjax.ingest.channel_types import misnamed, set_types, types_of
 from megjax.ingest.channels import own_names
 from megjax.ingest.montage import match_electrodes, set_positions
 from megjax.ingest.options import PrepareSettings
@@ -36,8 +36,7 @@ def open_settled(
 def misnamed_channels(info: mne.Info, settings: PrepareSettings) -> dict[str, str]:
     """The channels whose names show that they are not what their type says, and what they are."""
     stated = stated_types(info, settings) if not isinstance(settings.channel_types, str) else {}
-    found = {name: (type_by_name(name, kind), kind) for name, kind in types_of(info).items()}
-    return {k: shown for k, (shown, kind) in found.items() if shown != kind and k not in stated}
+    return {name: kind for name, kind in misnamed(info).items() if name not in stated}
 
 
 def stated_types(info: mne.Info, settings: PrepareSettings) -> dict[str, str]:
@@ -58,13 +57,13 @@ def stated_types(info: mne.Info, settings: PrepareSettings) -> dict[str, str]:
 
 
 def _settled_types(info: mne.Info, settings: PrepareSettings) -> dict[str, str]:
-    types, misnamed = types_of(info), misnamed_channels(info, settings)
-    untyped = [name for name, kind in types.items() if kind == "misc" and name not in misnamed]
+    types, shown = types_of(info), misnamed_channels(info, settings)
+    untyped = [name for name, kind in types.items() if kind == "misc" and name not in shown]
     if settings.montage is not None and "eeg" not in types.values():
         types |= dict.fromkeys(match_electrodes(settings.montage, untyped), "eeg")
-    types |= {k: kind for k, kind in stated_types(info, settings).items() if k not in misnamed}
+    types |= {k: kind for k, kind in stated_types(info, settings).items() if k not in shown}
     # ICA and `reject` need these by type. A marker channel is read only where no trigger is.
-    types |= {name: kind for name, kind in misnamed.items() if kind in ("eog", "ecg", "emg")}
+    types |= {name: kind for name, kind in shown.items() if kind in ("eog", "ecg", "emg")}
     return types | ({settings.stim_channel: "stim"} if settings.stim_channel in types else {})
 
 

@@ -123,21 +123,29 @@ def _apply_description(opened: Opened, description: dict[str, Any]) -> None:
         add_breaks(opened, np.arange(length, opened.n_times, length) / sfreq)
 
 
+def _loose_key(name: str) -> str:
+    """CTF adds its site's number to the name of every channel, and sidecars often leave it out."""
+    return re.sub(r"-\d{3,}$", "", channel_key(name)).lower()
+
+
 def _apply_channels(info: mne.Info, path: Path) -> None:
     table = read_table(path, texts=["name", "type", "status"])
     if "name" not in table:
         raise MegjaxError(f"{path} needs a column 'name', but has {listing(table.columns)}.")
     table = table.dropna(subset="name")
-    own = {channel_key(name).lower(): name for name in info["ch_names"]}
     types = types_of(info)
-    names = [k if k in types else own.get(channel_key(k).lower()) for k in table["name"]]
-    unknown = [listed for listed, name in zip(table["name"], names, strict=True) if name is None]
-    if unknown and (unlisted := [name for name in types if name not in names]):
-        raise MegjaxError(
-            f"Its sidecar {path} lists the channels {listing(unknown, 5)}, but the recording has "
-            f"{listing(unlisted, 5)}. Give them the same names."
-        )
+    own = {_loose_key(name): name for name in types}
+    names = [name if name in types else own.get(_loose_key(name)) for name in table["name"]]
     rows = table.reindex(columns=["type", "status"]).fillna("n/a").set_axis(names)
+    is_unknown = rows.index.isna()
+    if is_unknown.any() and (unlisted := [name for name in types if name not in names]):
+        message = (
+            f"The sidecar {path} lists the channels {listing(table['name'][is_unknown], 5)}, but "
+            f"its recording has {listing(unlisted, 5)}. Give them the same names."
+        )
+        if is_unknown.all() or (rows["status"][is_unknown].map(str.lower) == "bad").any():
+            raise MegjaxError(message)
+        warn(message)
     rows = rows[rows.index.notna()].map(str.upper)
     if rows.index.has_duplicates:
         repeated = rows.index[rows.index.duplicated()]

@@ -141,3 +141,10 @@ def test_bids_positions_are_those_that_mne_bids_reads(tmp_path):
 def test_a_setting_without_effect_is_warned_of(tmp_path, options, message):
     with pytest.warns(MegjaxWarning, match=message):
         prepare(epochs_at(-0.2), tmp_path, **options)
+
+
+def test_a_channel_that_mne_passes_over_is_never_said_to_be_interpolated(monkeypatch, tmp_path):
+    raw = annotated(make_raw(noise(8))).set_montage("colin27_1020")
+    raw.info["bads"] = ["Cz"]
+    monkeypatch.setattr(mne.io.BaseRaw, "interpolate_bads", lambda self, **_: self)
+    assert "could not interpolate the bad channels 'Cz'" in refusal(raw, tmp_path)

@@ -144,3 +144,18 @@ def test_epochs_that_bids_stores_end_to_end_are_kept_apart(tmp_path):
     description = {"RecordingType": "epoched", "EpochLength": 2.5}
     (root / "sub-01/eeg/sub-01_task-a_eeg.json").write_text(json.dumps(description))
     assert dropped(prepare(root, tmp_path)) == {"spans a break": 4}
+
+
+def test_an_eeglab_epoch_with_a_boundary_is_dropped(tmp_path):
+    events, inside = np.c_[SAMPLES, 0 * SAMPLES, CODES], [["boundary"], [4 * 0.71 + 0.4], [0]]
+    eeglabio.epochs.export_set(
+        str(tmp_path / "a.set"),
+        cut(noise(8)),
+        SFREQ,
+        events,
+        -0.2,
+        0.5,
+        ELECTRODES,
+        annotations=inside,
+    )
+    assert labels_of(prepare(tmp_path / "a.set", tmp_path)) == CODES[:4] + CODES[5:]

@@ -4,7 +4,9 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
+import megjax
 from helpers import everything
 from lab_files import (
     CODES,
@@ -23,6 +25,7 @@ from lab_files import (
     write_edf,
 )
 from megjax import MegjaxWarning
+from megjax.cli.data import app
 from megjax.ingest.channel_types import type_by_name
 from megjax.ingest.channels import head_origin
 
@@ -146,3 +149,23 @@ def test_a_montage_places_channels_however_they_are_spelt(tmp_path, form):
 def test_the_centre_of_electrodes_without_digitised_points_is_the_origin():
     assert head_origin(mne.create_info(3, SFREQ, "eeg")) == (0, 0, 0)
     assert head_origin(mne.create_info(3, SFREQ, ["eeg", "eeg", "mag"])) == (0, 0, 0.04)
+
+
+def test_an_implanted_electrode_may_have_any_name(tmp_path):
+    names = [*(f"ECG{i}" for i in range(1, 8)), "EKG"]
+    assert (
+        prepare(annotated(make_raw(noise(8), names, "seeg")), tmp_path).info["ch_names"]
+        == names[:7]
+    )
+
+
+def test_the_command_has_a_flag_for_each_new_setting(tmp_path):
+    np.save(tmp_path / "a.npy", np.vstack([noise(8), pulses() + 256 * (pulses() > 0)]))
+    words = ["prepare", tmp_path / "a.npy", "--out", tmp_path / "store", "--sfreq", "100"]
+    words += ["--ch-names", ",".join([*ELECTRODES, "X"]), "--channel-types", "X=stim"]
+    words += ["--trigger-mask", "0xff", "--montage", "standard_1020", "--reference", "Fz,Cz"]
+    result = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+    store = megjax.open_store(tmp_path / "store")
+    assert (result.exit_code, labels_of(store)) == (0, CODES)
+    assert store.info.get_channel_types() == ["eeg"] * 8
+    assert mismatch(everything(store), cut(noise(8) - noise(8)[:2].mean(axis=0))) < 1e-6

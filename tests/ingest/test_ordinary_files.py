@@ -4,6 +4,7 @@ import datetime
 import sys
 
 import edfio
+import eeglabio.raw
 import mne
 import numpy as np
 import pytest
@@ -190,6 +191,7 @@ def test_a_missing_package_is_named(tmp_path, monkeypatch, name, package):
         ("a.xdf", b"XDF:", "XDF"),
         ("a.edf", b"version https://git-lfs.github.com/spec/v1", "Git LFS"),
         ("a.mat", b"", "empty"),
+        ("a.edf", b"\xffBIOSEMI", "Rename it"),
         ("a.gdf", b"text", "as GDF"),
     ],
 )
@@ -209,3 +211,24 @@ def test_a_missing_data_file_an_average_and_a_broken_sidecar_are_named(tmp_path)
     root = in_bids(tmp_path / "bids", raw, channels="name\ttype\nFp1\tEEG\n")
     with pytest.raises(MegjaxError, match=r"channels\.tsv lists the channels 'Fp1'"):
         prepare(root, tmp_path)
+
+
+def test_eeglabs_structure_is_read_from_a_mat_file_and_other_structures_are_named(tmp_path):
+    events = [LABELS, SAMPLES / SFREQ, 0 * SAMPLES]
+    eeglabio.raw.export_set(
+        str(tmp_path / "a.set"), noise(8), SFREQ, ELECTRODES, annotations=events
+    )
+    saved = {k: v for k, v in scipy.io.loadmat(tmp_path / "a.set").items() if k[0] != "_"}
+    scipy.io.savemat(tmp_path / "a.mat", {"EEG": saved})
+    store = prepare(tmp_path / "a.mat", tmp_path)
+    assert labels_of(store) == LABELS
+    assert mismatch(everything(store), TRIALS) < 1e-6
+    scipy.io.savemat(tmp_path / "b.mat", {"data": {"F": noise(8)}})
+    assert "only the MATLAB structures 'data'" in refusal(tmp_path / "b.mat", tmp_path)
+
+
+def test_a_truncated_edf_file_is_still_refused(tmp_path):
+    path = write_edf(tmp_path / "a.edf", noise(8))
+    path.write_bytes(path.read_bytes()[:-5000])
+    with pytest.raises(MegjaxError, match="truncated"):
+        prepare(path, tmp_path)

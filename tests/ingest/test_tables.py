@@ -172,3 +172,9 @@ def test_the_fast_split_gives_the_csv_modules_table(tmp_path_factory, rows, piec
         found = read_table(path)
     with mock.patch.object(tables, "_split_even", return_value=None):
         pd.testing.assert_frame_equal(found, read_table(path))
+
+
+def test_one_stray_cell_among_measurements_is_named(tmp_path):
+    (tmp_path / "t.csv").write_text("label,rt\na,0.5\nb,#DIV/0!\na,0.7\nb,0.8\n")
+    with pytest.warns(MegjaxWarning, match="rt '#DIV/0!' on line 3 is not a number"):
+        read_table(tmp_path / "t.csv")

@@ -197,6 +197,8 @@ def check_array_settings(info: mne.Info, settings: PrepareSettings) -> None:
             f"ch_names is for bare arrays, but this recording has the names "
             f"{listing(info['ch_names'], 4)}."
         )
+    if settings.axes:
+        warn("axes is for bare arrays, and has no effect on a recording that knows its own.")
     if settings.sfreq and not np.isclose(settings.sfreq, info["sfreq"], rtol=1e-3):
         warn(
             f"sfreq = {settings.sfreq:g} is for bare arrays, and a recording at {info['sfreq']:g} "

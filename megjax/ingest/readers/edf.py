@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ import pandas as pd
 from megjax.errors import MegjaxError
 from megjax.ingest import marks
 from megjax.ingest.cells import plain_value
+from megjax.ingest.readers.formats import first_bytes
 
 SUFFIXES = (".edf", ".bdf")
 _ANNOTATION_SIGNALS = ("EDF Annotations", "BDF Annotations")
@@ -62,11 +63,20 @@ class Header:
     def has_signals(self) -> bool:
         return bool(set(self.labels) - set(_ANNOTATION_SIGNALS))
 
+    @property
+    def size(self) -> int:
+        return 256 * (len(self.labels) + 1)
+
+    @property
+    def record_ends(self) -> np.ndarray:
+        """Where each signal's bytes end within a record."""
+        return np.cumsum(self.n_samples) * (3 if self.path.suffix.lower() == ".bdf" else 2)
+
     def annotation_bytes(self) -> list[bytes]:
         """For each record, the bytes of its annotation signals."""
-        ends = np.cumsum(self.n_samples) * (3 if self.path.suffix.lower() == ".bdf" else 2)
+        ends = self.record_ends
         is_text = np.repeat(np.isin(self.labels, _ANNOTATION_SIGNALS), np.diff(ends, prepend=0))
-        data = np.memmap(self.path, np.uint8, "r", offset=256 * (len(self.labels) + 1))
+        data = np.memmap(self.path, np.uint8, "r", offset=self.size)
         records = data[: len(data) - len(data) % ends[-1]].reshape(-1, ends[-1])
         return [record.tobytes() for record in records[:, is_text]] if is_text.any() else []
 
@@ -95,6 +105,9 @@ def _encoding(content: bytes) -> str:
 
 
 def read_edf(read: partial[Any], path: Path) -> mne.io.BaseRaw:
+    is_bdf = first_bytes(path, 8) == b"\xffBIOSEMI"
+    if is_bdf and path.suffix.lower() == ".edf":
+        raise MegjaxError("It is a BDF file, with samples of 24 bits. Rename it to end in .bdf.")
     header = Header.read(path)
     if not header.has_signals:
         raise MegjaxError(
@@ -108,7 +121,8 @@ def read_edf(read: partial[Any], path: Path) -> mne.io.BaseRaw:
     is_read_as_signal = path.suffix.lower() == ".edf" and is_fragile[is_trigger].all()
     options |= {"stim_channel": None} if is_read_as_signal else {}
     with warnings.catch_warnings():
-        if header.n_records < 0:  # As the standard has it while a recording is not closed.
+        # A recording that was not closed has -1 records in its header, or too few. None is lost.
+        if header.n_records * header.record_ends[-1] <= path.stat().st_size - header.size:
             warnings.filterwarnings("ignore", "Number of records from the header")
         if header.is_discontinuous:
             warnings.filterwarnings("ignore", r"(Omitted|Limited) \d+ annotation")
@@ -165,29 +179,29 @@ def _shared_length(one: Path, other: Path) -> int:
     return -1 if all(digits) or (before and any(digits)) else length
 
 
-def _closest(path: Path, scoring: bool) -> list[Path]:
-    """The scoring files, or else the recordings, whose names agree furthest with a file's."""
-    others = [p for p in path.parent.iterdir() if p.suffix.lower() in SUFFIXES and p != path]
-    lengths = {other: _shared_length(path, other) for other in sorted(others)}
-    for length in sorted(set(lengths.values()) - {-1}, reverse=True):
-        if found := [p for p in lengths if lengths[p] == length and is_scoring(p) == scoring]:
-            return found
-    return []
+@lru_cache(maxsize=8)
+def _pair_up(paths: tuple[Path, ...]) -> dict[Path, Path]:
+    """For each scoring file of a folder, the one recording whose name agrees furthest with its."""
+    scorings = set(filter(is_scoring, paths))
+    pairs = {}
+    for scoring in sorted(scorings):
+        lengths = {path: _shared_length(scoring, path) for path in paths if path not in scorings}
+        longest = max(lengths.values(), default=-1)
+        found = [path for path, length in lengths.items() if length == longest >= 0]
+        if len(found) == 1 and (longest > 0 or _delay(scoring, found[0]) == 0):
+            pairs[scoring] = found[0]
+    return pairs
 
 
-def scored_recording(scoring: Path) -> Path | None:
-    """The one recording that a scoring file belongs to."""
-    found = _closest(scoring, scoring=False)
-    if len(found) != 1:
-        return None
-    is_named_alike = _shared_length(scoring, found[0]) > 0
-    return found[0] if is_named_alike or _delay(scoring, found[0]) == 0 else None
+def scored_recordings(folder: Path) -> dict[Path, Path]:
+    """The recording that each scoring file in a folder belongs to."""
+    return _pair_up(tuple(path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES))
 
 
 def find_scoring(recording: Path) -> Path | None:
     if recording.suffix.lower() not in SUFFIXES:
         return None
-    found = [p for p in _closest(recording, scoring=True) if scored_recording(p) == recording]
+    found = [path for path, own in scored_recordings(recording.parent).items() if own == recording]
     if len(found) > 1:
         raise MegjaxError(
             f"Both {found[0].name} and {found[1].name} hold annotations for {recording.name}. "

@@ -29,7 +29,9 @@ def read_eeglab(read: partial[Any], path: Path) -> Opened:
     # MNE would join the names of all events in an epoch, so it gets placeholders.
     events = np.column_stack([np.arange(n_trials), np.zeros(n_trials, int), np.ones(n_trials, int)])
     trials = from_epochs(mne.read_epochs_eeglab(path, events, {"1": 1}, **read.keywords))
-    locking = _locking_events(saved, n_trials)
+    by_epoch = _events_by_epoch(saved, n_trials)
+    locking = [_locking_events(saved, epoch, events) for epoch, events in enumerate(by_epoch)]
+    broken = tuple(i for i, own in enumerate(by_epoch) if "boundary" in [e["type"] for e in own])
     labels = [
         plain_value("/".join(dict.fromkeys(str(plain_value(e["type"])) for e in own)) or None)
         for own in locking
@@ -43,22 +45,28 @@ def read_eeglab(read: partial[Any], path: Path) -> Opened:
         for own in locking
     ]
     codes = [numbers[label] for label in labels]
-    return replace(trials, labels=labels, codes=codes, metadata=pd.DataFrame(fields))
+    return replace(
+        trials, labels=labels, codes=codes, metadata=pd.DataFrame(fields), rejected=broken
+    )
 
 
-def _locking_events(saved: dict[str, Any], n_trials: int) -> list[list[dict[str, Any]]]:
-    """For each epoch, the events at its time 0, or else the only event that it has."""
-    length, zero = int(saved["pnts"]), -saved["xmin"] * saved["srate"]
+def _events_by_epoch(saved: dict[str, Any], n_trials: int) -> list[list[dict[str, Any]]]:
     by_epoch: list[list[dict[str, Any]]] = [[] for _ in range(n_trials)]
     for event in as_records(saved.get("event", ()), "type"):
-        epoch = int(event.get("epoch") or (event["latency"] - 1) // length + 1) - 1
+        epoch = int(event.get("epoch") or (event["latency"] - 1) // saved["pnts"] + 1) - 1
         if 0 <= epoch < n_trials:
             by_epoch[epoch].append(event)
-    locking = []
-    for epoch, events in enumerate(by_epoch):
-        distances = np.abs([event["latency"] - 1 - epoch * length - zero for event in events])
-        # Resampling leaves the event up to a sample from 0.
-        limit = min(distances.min(initial=1), 1) + 0.01
-        at_zero = [event for event, far in zip(events, distances, strict=True) if far <= limit]
-        locking.append(at_zero or (events if len(events) == 1 else []))
-    return locking
+    return by_epoch
+
+
+def _locking_events(
+    saved: dict[str, Any], epoch: int, events: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """An epoch's events at its time 0, or else the only event that it has."""
+    # Latencies count the samples of all epochs in a row, from 1.
+    zero = 1 + epoch * saved["pnts"] - saved["xmin"] * saved["srate"]
+    distances = np.abs([event["latency"] - zero for event in events])
+    # Resampling leaves the event up to a sample from 0.
+    limit = distances.min(initial=1) + 0.01
+    at_zero = [event for event, far in zip(events, distances, strict=True) if far <= limit]
+    return at_zero or (events if len(events) == 1 else [])

@@ -11,7 +11,7 @@ from typing import Any
 
 import mne
 
-from megjax.errors import MegjaxError, check_choice
+from megjax.errors import MegjaxError, check_choice, listing
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers import arrays, cichy, edf, eeglab, fieldtrip, fil, matlab, neuroscan, spm
 from megjax.ingest.readers.base import Opened, explain, from_epochs
@@ -83,8 +83,16 @@ def _open_without_mne(path: Path, settings: PrepareSettings) -> Opened:
         opened = spm.read_spm(path)
     elif name := fieldtrip.find_structure(structures, settings.variable):
         opened = fieldtrip.read_fieldtrip(path, name)
+    elif {"srate", "chanlocs", "data"} <= structures.get("EEG", set()):
+        opened = eeglab.read_eeglab(partial(mne.io.read_raw_eeglab), path)
     else:
-        return arrays.from_variables(arrays.list_variables(path), settings)
+        variables = arrays.list_variables(path)
+        if not (plain := {k: v for k, v in variables.items() if k not in structures}) and variables:
+            raise MegjaxError(
+                f"It holds only the MATLAB structures {listing(structures)}, which are not those "
+                "of FieldTrip, SPM or EEGLAB. Save the trials as an array X, with labels y."
+            )
+        return arrays.from_variables(plain, settings)
     arrays.check_array_settings(opened.info, settings)
     return opened
 

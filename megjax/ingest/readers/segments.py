@@ -43,6 +43,10 @@ def _mark_ctf_trials(raw: mne.io.BaseRaw, path: Path) -> None:
     starts = starts[(starts > 0) & (starts < raw.times[-1])]
     clock = [name for name in raw.ch_names if name.startswith("SCLK")][:1]
     if clock and len(starts) and raw.info["sfreq"] == sfreq:
+        # The two ends show whether the whole clock needs reading.
+        first, last = (raw.get_data(clock, i, i + 1).item() for i in (0, raw.n_times - 1))
+        if abs(last - first - raw.times[-1]) < 0.5 / sfreq:
+            return
         samples = np.round(starts * sfreq).astype(int)
         steps = np.diff(raw.get_data(clock)[0])
         add_breaks(raw, starts[np.abs(steps[samples - 1] - np.median(steps)) > 0.5 / sfreq])
