@@ -142,7 +142,13 @@ class Batch:
             chosen = select_trials(source, opened, self.settings, self.table)
             drop_unusable(opened, chosen, self.layout, self.settings)
         names = {"subject": source.subject, "session": source.session}
-        return {**names, "labels": chosen.labels, "report": _report(source, chosen)}
+        metadata = chosen.metadata().to_dict("list")
+        return {
+            **names,
+            "labels": chosen.labels,
+            "metadata": metadata,
+            "report": _report(source, chosen),
+        }
 
     def pending(self, earlier: list[Entry]) -> list[Source]:
         """The recordings that a store with these entries lacks."""

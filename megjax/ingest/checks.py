@@ -2,12 +2,16 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from megjax.errors import MegjaxError, listing, warn
 from megjax.ingest.cells import warn_of_spellings
 from megjax.ingest.labels import NOT_SELECTED
 from megjax.ingest.options import PrepareSettings
 from megjax.store.summary import Entry
+
+_MOST_NUMERIC_CLASSES = 12
+_BOOKKEEPING = ("onset", "duration", "sample", "window_start", "window_stop")
 
 
 def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
@@ -36,13 +40,13 @@ def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
             f"No recording has the events {listing(lacking)}. They have {listing(others, 20)}."
         )
     emptied = [row for row in dropped if row[0] not in (*labels, None) and row[1] != NOT_SELECTED]
-    if emptied or not labels:
+    if not labels or (emptied and not _are_measurements(labels, entries)):
         reasons = listing({f"{label}: {reason}" for label, reason, _ in emptied or dropped})
         raise MegjaxError(
             f"Every trial of a class was dropped ({reasons}). Change tmin, tmax or reject, or "
             "leave the class out with events=."
         )
-    if len(labels) == 1:
+    if len(labels) == 1 and not any(map(_has_numeric_target, entries)):
         warn(f"All trials are of the one class {listing(labels)}. Decoding needs two or more.")
     if empty := [_name(entry) for entry in entries if not entry["labels"]]:
         warn(f"No trial was kept from {listing(empty, 3)}.")
@@ -54,6 +58,20 @@ def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
             f"trial, and {len(flat)} recordings have such channels. Mark them bad to interpolate "
             "them."
         )
+
+
+def _are_measurements(labels: set[Any], entries: Sequence[Entry]) -> bool:
+    """Whether the labels are values such as reaction times, which no class is lost from."""
+    if len(labels) <= _MOST_NUMERIC_CLASSES or any(isinstance(label, str) for label in labels):
+        return False
+    n_trials = sum(len(entry["labels"]) for entry in entries)
+    return any(label % 1 for label in labels) or 2 * len(labels) > n_trials
+
+
+def _has_numeric_target(entry: Entry) -> bool:
+    """Whether a column of the trials' metadata could be decoded by regression."""
+    columns = [cells for name, cells in entry["metadata"].items() if name not in _BOOKKEEPING]
+    return any(len({c for c in cells if isinstance(c, int | float)}) > 2 for cells in columns)
 
 
 def _name(entry: Entry) -> str:

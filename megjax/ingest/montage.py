@@ -1,5 +1,6 @@
 """Electrode positions: reading them from a name or a file, and giving them to a recording."""
 
+import math
 import os
 import re
 import tempfile
@@ -93,7 +94,7 @@ def read_positions(
     if metres_per_unit is None:
         radius = float(np.median(np.linalg.norm(points, axis=1))) if points.any() else _HEAD_RADIUS
         is_unit_sphere = 0.5 < radius < 2
-        power = np.round(np.log10(_HEAD_RADIUS / radius))
+        power = round(math.log10(_HEAD_RADIUS / radius))
         metres_per_unit = _HEAD_RADIUS / radius if is_unit_sphere else 10.0**power
     if x_to_nose:
         points = points[:, [1, 0, 2]] * [-1, 1, 1]

@@ -46,7 +46,9 @@ def trigger_like(opened: Opened, types: Mapping[str, str], sample: np.ndarray) -
         _some_trials(opened, suspects, _MOST_TRIALS) if is_cut else opened.get_data(suspects)[None]
     )
     lines = dict(zip(suspects, whole.swapaxes(0, 1), strict=True))
-    return [k for k, line in lines.items() if np.ptp(line) > 0 and has_few_levels(line)]
+    found = [k for k, line in lines.items() if np.ptp(line) > 0 and has_few_levels(line)]
+    # Where most channels have few levels, that is the kind of data, as with counts of spikes.
+    return found if len(found) <= max(2, len(types) // 2) else []
 
 
 def amplitudes(types: Mapping[str, str], sample: np.ndarray) -> dict[str, float]:

@@ -32,8 +32,9 @@ def warn_of_continuous_labels(trials: pd.DataFrame) -> None:
     if looks_continuous(labels := trials["label"]):
         warn(
             f"The labels take {labels.nunique()} numeric values in {len(labels)} trials, and look "
-            "continuous, like reaction times. Each value is taken for a class of its own. Such a "
-            "target needs regression, or else grouping into a few classes."
+            "continuous, like reaction times. Each value is taken for a class of its own. To "
+            'predict the values, set train.task = "regression", and train.target for another '
+            "column."
         )
 
 

@@ -148,3 +148,16 @@ def test_a_channel_that_mne_passes_over_is_never_said_to_be_interpolated(monkeyp
     raw.info["bads"] = ["Cz"]
     monkeypatch.setattr(mne.io.BaseRaw, "interpolate_bads", lambda self, **_: self)
     assert "could not interpolate the bad channels 'Cz'" in refusal(raw, tmp_path)
+
+
+@pytest.mark.filterwarnings("error::megjax.MegjaxWarning")
+def test_a_continuous_target_gets_no_message_about_classes(tmp_path):
+    seconds = np.random.default_rng(0).uniform(0.3, 0.9, 18)
+    epochs = mne.EpochsArray(cut(noise(8)), mne.create_info(ELECTRODES, SFREQ, "eeg"))
+    with pytest.warns(MegjaxWarning, match="of the one class"):
+        megjax.preview(epochs)
+    epochs.metadata = pd.DataFrame({"rt": seconds})
+    assert megjax.preview(epochs)["classes"] == prepare(epochs, tmp_path).classes == [1]
+    epochs.get_data(copy=False)[0, 0, 0] = 1
+    store = prepare(epochs, tmp_path, label="rt", reject={"eeg": 0.1})
+    assert labels_of(store) == seconds[1:].tolist()

@@ -169,3 +169,8 @@ def test_the_command_has_a_flag_for_each_new_setting(tmp_path):
     assert (result.exit_code, labels_of(store)) == (0, CODES)
     assert store.info.get_channel_types() == ["eeg"] * 8
     assert mismatch(everything(store), cut(noise(8) - noise(8)[:2].mean(axis=0))) < 1e-6
+
+
+def test_sparse_counts_are_no_triggers(tmp_path):
+    counts = np.random.default_rng(0).poisson([[0.01], [0.1], [1], [9], [30]], (18, 5, 50))
+    assert prepare((counts, LABELS), tmp_path, sfreq=SFREQ).info["nchan"] == 5
