@@ -229,7 +229,7 @@ def test_nan_in_a_raw_recording_is_named_unless_it_is_marked(tmp_path):
 
 def test_an_unseen_subject_is_offered_the_choices(run):
     epochs = make_epochs(9)
-    with pytest.raises(MegjaxError, match=r"Unknown subject '09'.*Fine-tune.*mean embedding"):
+    with pytest.raises(MegjaxError, match=r"Unknown subject '09'.*adapt.*mean.*fine-tune"):
         run.predict(epochs, "09")
     with pytest.raises(MegjaxError, match="Say whose trials"):
         run.predict(epochs)
