@@ -16,7 +16,7 @@ from megjax.stats.logistic import fit_logistic
 RIDGE_PENALTIES = np.logspace(0, 6, 13)
 _LOGISTIC_TIMES_AT_ONCE = 4
 
-Weights = tuple[Float[Array, "folds features outputs"], Float[Array, "folds outputs"]]
+Weights = tuple[Float[Array, "*folds features outputs"], Float[Array, "*folds outputs"]]
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class LinearDecoder:
     """A kind of decoder, bound to the targets and to each fold's training trials.
 
     Classes are indices from 0, and each fold must train on all of them. As in scikit-learn, two
-    classes have one output, which is the evidence for the second.
+    classes have one output, which is the evidence for the second. A continuous target is fitted
+    relative to an `offset` and in a `unit`.
     """
 
     fit: Partial
@@ -41,14 +42,14 @@ class LinearDecoder:
     @classmethod
     def lda(cls, labels: np.ndarray, is_training: np.ndarray) -> Self:
         is_member = is_training[:, None] & (labels == np.arange(labels.max() + 1)[:, None])
-        return cls(Partial(_fit_lda, *_padded_rows(is_member)))
+        return cls(Partial(_each_fold, Partial(_fit_lda), _padded_rows(is_member)))
 
     @classmethod
     def ridge(cls, values: np.ndarray, is_training: np.ndarray, penalties: np.ndarray) -> Self:
         # Standardised targets keep their precision in float32, as time stamps would not.
         offset, unit = values.mean(), values.std()
-        fit = Partial(_fit_ridge, (values - offset) / unit, penalties, *_padded_rows(is_training))
-        return cls(fit, offset=offset, unit=unit)
+        fit = Partial(_fit_ridge, (values - offset) / unit, penalties)
+        return cls(Partial(_each_fold, fit, _padded_rows(is_training)), offset=offset, unit=unit)
 
     def fit_each_window(
         self, x: Float[np.ndarray, "times trials channels"], starts: np.ndarray, width: int
@@ -74,6 +75,12 @@ def _fit_each_window(fit: Partial, x: Array, starts: Array, width: int, at_once:
 
     with jax.default_matmul_precision("highest"):
         return jax.lax.map(one_window, starts, batch_size=at_once)
+
+
+def _each_fold(fit: Partial, folds: tuple[Array, Array], x: Array) -> Weights:
+    """On a CPU the folds take turns, since batched decompositions can deadlock XLA's threads."""
+    at_once = None if jax.default_backend() == "cpu" else len(folds[0])
+    return jax.lax.map(lambda fold: fit(*fold, x), folds, batch_size=at_once)
 
 
 def _padded_rows(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +123,6 @@ def _solve_with_identity(a: Array, right: Array) -> Array:
     return right - a.T @ solve(a @ right) if len(a) < a.shape[1] else solve(right)
 
 
-@partial(jax.vmap, in_axes=(0, 0, None))
 def _fit_lda(
     rows: Int[Array, "classes members"], is_real: Bool[Array, "classes members"], x: Array
 ) -> Weights:
@@ -135,7 +141,6 @@ def _fit_lda(
     return (jnp.diff(kernel), jnp.diff(bias)) if len(sizes) == 2 else (kernel, bias)
 
 
-@partial(jax.vmap, in_axes=(None, None, 0, 0, None))
 def _fit_ridge(
     values: Float[Array, "trials 1"], penalties: Array, rows: Array, is_real: Array, x: Array
 ) -> Weights:

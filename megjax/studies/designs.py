@@ -115,7 +115,7 @@ def make_designs(
     table: pd.DataFrame,
     n_folds: int,
     by: str,
-    seed: int,
+    seed: int | None,
     target: str | None = None,
     train: Condition | None = None,
     test: Condition | None = None,
@@ -127,7 +127,7 @@ def make_designs(
     """
     check_choice("value of by", by, ("trial", "recording"))
     check_count("n_folds", n_folds, 2)
-    check_count("seed", seed, 0)
+    check_count("seed", seed or 0, 0)
     trains = _in_condition(table, train, "train")
     tests = trains if test is None else _in_condition(table, test, "test")
     table = table.assign(_trains=trains, _tests=tests)[trains | tests]
@@ -160,7 +160,9 @@ def make_designs(
     ]
 
 
-def describe(planned: list[Design], by: str, seed: int, pseudo_trials: int) -> dict[str, Any]:
+def describe(
+    planned: list[Design], by: str, seed: int | None, pseudo_trials: int
+) -> dict[str, Any]:
     """The settings of the cross-validation, as results keep them."""
     rng, n_trials = np.random.default_rng(seed), 0
     for design in planned:
@@ -190,7 +192,7 @@ def _in_condition(table: pd.DataFrame, condition: Condition | None, name: str) -
 
 
 def _with_values_as_labels(table: pd.DataFrame, target: str) -> pd.DataFrame:
-    check_choice("target column", target, [name for name in table if name[0] != "_"])
+    check_choice("target column", target, list(table.drop(columns=["_trains", "_tests"])))
     try:
         values = pd.to_numeric(table[target]).astype(float)
     except (TypeError, ValueError) as error:
@@ -205,7 +207,7 @@ def _with_values_as_labels(table: pd.DataFrame, target: str) -> pd.DataFrame:
     return table.assign(label=values)[has_value]
 
 
-def _folds(table: pd.DataFrame, n_folds: int, by: str, seed: int) -> np.ndarray:
+def _folds(table: pd.DataFrame, n_folds: int, by: str, seed: int | None) -> np.ndarray:
     if by == "recording":
         return fold_numbers(table, n_folds, by, seed)
     # Each condition's trials are spread over all folds.

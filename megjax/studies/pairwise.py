@@ -31,7 +31,7 @@ def pairwise_decoder(
     by: str = "trial",
     trials: Any = None,
     n_permutations: int = 0,
-    seed: int = 0,
+    seed: int | None = 0,
 ) -> PairwiseScores:
     """Measure the dissimilarity of every pair of classes at each time, within each subject.
 
@@ -64,8 +64,9 @@ def pairwise_decoder(
     n_permutations : int
         Repeat the analysis this often with shuffled labels, so that `PairwiseScores.p_values` can
         test a single subject. By default 0; a test over subjects needs none.
-    seed : int
-        Seeds the folds, the pseudo-trials and the permutations, 0 by default.
+    seed : int | None
+        Seeds the folds, the pseudo-trials and the permutations, 0 by default. With None the folds
+        are not shuffled, and hold consecutive trials of each class.
 
     Returns
     -------
@@ -102,7 +103,7 @@ def pairwise_decoder(
     null = np.empty((len(planned), n_permutations, n_times), np.float32)
     with progress_bar("Decoding each pair", len(planned) * (1 + n_permutations)) as advance:
         for i, design in enumerate(planned):
-            read, rng = _reader(store, design.rows), np.random.default_rng(seed)
+            read, rng = _reader(store, design.rows), np.random.default_rng(seed or 0)
             scores[i] = matrices(read, design, rng)
             advance()
             for j in range(n_permutations):
@@ -119,7 +120,9 @@ def pairwise_decoder(
     )
 
 
-def plan_pairs(store: Store, trials: Any, n_folds: int, by: str, seed: int = 0) -> list[Design]:
+def plan_pairs(
+    store: Store, trials: Any, n_folds: int, by: str, seed: int | None = 0
+) -> list[Design]:
     """Each subject's folds, checked for what pairs of classes need."""
     planned = designs.make_designs(designs.chosen_trials(store.trials, trials), n_folds, by, seed)
     classes = sorted_labels(label for design in planned for label in design.classes)

@@ -32,7 +32,7 @@ def sliding_decoder(
     by: str = "trial",
     C: float | None = None,
     trials: Any = None,
-    seed: int = 0,
+    seed: int | None = 0,
     model: Literal["logistic", "lda", "ridge"] | None = None,
     target: str | None = None,
     alpha: float | None = None,
@@ -67,8 +67,9 @@ def sliding_decoder(
         The inverse strength of logistic regression's L2 penalty, 1 by default.
     trials : array of int | array of bool | None
         The rows of ``store.trials`` to use. By default all.
-    seed : int
-        Seeds the folds, the pseudo-trials and the permutations, 0 by default.
+    seed : int | None
+        Seeds the folds, the pseudo-trials and the permutations, 0 by default. With None the folds
+        are not shuffled, and hold consecutive trials of each class.
     model : "logistic" | "lda" | "ridge" | None
         Logistic regression on standardised channels (the default), or linear discriminant
         analysis with Ledoit-Wolf shrinkage. With a `target` it is ridge regression.
@@ -135,7 +136,7 @@ def sliding_decoder(
     with progress_bar("Decoding each time", len(planned) * (1 + n_permutations)) as advance:
         for i, design in enumerate(planned):
             x, units = _read_by_time(store, design.rows)
-            rng = np.random.default_rng(seed)
+            rng = np.random.default_rng(seed or 0)
             fitted = analysis.fit(x, design, rng)
             scores[i], chances[i] = analysis.scores(fitted), analysis.chance(fitted.design)
             if fields is not None:

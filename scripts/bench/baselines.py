@@ -89,7 +89,7 @@ def pairwise() -> dict[str, Any]:
     """
     n_classes = 20
     with tempfile.TemporaryDirectory() as folder:
-        sizes = {"n_classes": n_classes, "n_trials": n_classes * _TRIALS_OF_A_CLASS}
+        sizes: Any = {"n_classes": n_classes, "n_trials": n_classes * _TRIALS_OF_A_CLASS}
         store = megjax.simulate(f"{folder}/store", n_subjects=1, **sizes)
         x = store.read(np.arange(len(store))).astype(float)
         y = np.array([store.classes.index(label) for label in store.trials["label"]])
@@ -140,13 +140,14 @@ def _pair_loop(folds: list[Any], y: np.ndarray, pairs: list[Any]) -> np.ndarray:
 
 def pairwise_at_published_size() -> dict[str, Any]:
     """One subject of the 118-image data set, read from disk."""
+    planted = 0.15
     with tempfile.TemporaryDirectory() as folder:
-        sizes = {"n_classes": 118, "n_trials": 118 * _TRIALS_OF_A_CLASS, "n_times": 256}
-        store = megjax.simulate(f"{folder}/store", n_subjects=1, sfreq=250.0, tmin=-0.1, **sizes)
+        sizes: Any = {"n_classes": 118, "n_trials": 118 * _TRIALS_OF_A_CLASS, "n_times": 256}
+        store = megjax.simulate(f"{folder}/store", n_subjects=1, sfreq=250.0, time=planted, **sizes)
         before = psutil.Process().memory_info().rss / 2**20
         with peak_memory() as peak:
             result, seconds = timed(lambda: megjax.studies.pairwise_decoder(store))
-    latency, planted = result.peak_latency().time, store.planted["time"]
+    latency = result.peak_latency().time
     if abs(latency - planted) > 0.05:
         raise AssertionError(f"The peak at {latency} s is not where the effect was planted.")
     return {

@@ -44,8 +44,8 @@ def unequal(n_classes, n_trials=72):
     [
         ("logistic", 2, 6, "roc_auc", "roc_auc", False),
         ("logistic", 2, 6, "accuracy", "accuracy", True),
-        ("logistic", 3, 6, "accuracy", "accuracy", False),
-        ("logistic", 3, 6, "auc", "roc_auc_ovr", True),
+        pytest.param("logistic", 3, 6, "accuracy", "accuracy", False, marks=pytest.mark.slow),
+        pytest.param("logistic", 3, 6, "auc", "roc_auc_ovr", True, marks=pytest.mark.slow),
         ("lda", 2, 6, "balanced_accuracy", "balanced_accuracy", True),
         ("lda", 3, 90, "auc", "roc_auc_ovr", False),
     ],
@@ -100,6 +100,14 @@ def test_ridge_agrees_with_mne_and_leaves_out_trials_without_a_target(
     assert result.peak_latency().time == result.times[best]
 
 
+def test_without_a_seed_the_folds_are_consecutive(store_of):
+    y = unequal(2)
+    x = mixed(y)
+    result = sliding_decoder(store_of([x], y), model="lda", n_folds=3, seed=None)
+    expected = cross_val_multiscore(SlidingEstimator(LDA), x, y, cv=StratifiedKFold(3))
+    np.testing.assert_allclose(result.scores[0], expected.mean(axis=0))
+
+
 def test_windows_are_their_samples_side_by_side(store_of):
     y = unequal(2)
     x = mixed(y, n_times=8, size=0.2)
@@ -112,6 +120,7 @@ def test_windows_are_their_samples_side_by_side(store_of):
     np.testing.assert_allclose(result.to_evoked().times, result.times)
 
 
+@pytest.mark.slow
 def test_training_on_one_condition_and_testing_on_another_agrees_with_mne(store_of):
     y, block = unequal(2), np.repeat(["seen", "imagined"], 36)
     x = mixed(y)
@@ -148,6 +157,7 @@ def test_pseudo_trials_raise_a_weak_effect(store_of):
         assert sliding_decoder(store, model="lda", pseudo_trials=15).settings["n_trials"] == 150
 
 
+@pytest.mark.slow
 def test_patterns_show_the_signal_where_weights_do_not(store_of):
     """Channel 1 holds only the noise that channel 0 also has, so it gets weight but no pattern."""
     rng, y = np.random.default_rng(0), np.arange(300) % 2
@@ -174,6 +184,7 @@ def test_patterns_show_the_signal_where_weights_do_not(store_of):
 
 
 @pytest.mark.parametrize("options", [{}, {"model": "lda"}, {"target": "level"}], ids=str)
+@pytest.mark.slow
 def test_flat_and_repeated_channels_in_tesla_do_no_harm(store_of, options):
     y = np.arange(60) % 2
     x = np.random.default_rng(0).normal(size=(60, 4, 3))
@@ -198,6 +209,7 @@ def test_a_decoder_that_ignores_its_input_is_exactly_at_chance(store_of, options
     assert nudged.p_values("max").min() == 1
 
 
+@pytest.mark.slow
 def test_folds_by_recording_do_not_decode_the_recording(tmp_path):
     rng = np.random.default_rng(0)
     offsets = 1e-5 * rng.standard_normal((24, 1, 6, 1))
