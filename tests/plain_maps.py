@@ -50,7 +50,14 @@ def random_variables(model, shape):
     """Weights in which nothing is left at its start, such as a batch norm or a subject's matrix."""
     rng = np.random.default_rng(0)
     start = initialize(model, jax.random.key(0), shape)
-    return jax.tree.map(lambda v: np.asarray(v) + rng.uniform(0, 0.2, v.shape).astype("f4"), start)
+
+    def move(path, value):
+        noise = rng.uniform(0, 0.2, value.shape).astype("f4")
+        if path[-1].key == "whiteners":  # These are symmetric and positive definite.
+            return np.eye(value.shape[-1], dtype="f4") + noise @ noise.swapaxes(1, 2)
+        return np.asarray(value) + noise
+
+    return jax.tree.map_with_path(move, start)
 
 
 def setting(name, n_times, **fields):
@@ -62,9 +69,12 @@ def setting(name, n_times, **fields):
         "shallow": {"filters": 4, "kernel": 5, "pool": 11, "stride": 3},
         "conformer": {"filters": 4, "kernel": 5, "pool": 11, "stride": 3, "layers": 1, "heads": 2},
         "deep4": {"filters": (3, 4), "kernel": 4, "pool": 3},
+        "two-path": {"components": 4, "sfreq": 50.0},
+        "riemann": {"components": 4},
         "eegnet": {"filters": 2, "kernel": 12},
     }
-    model = MODELS[name](3, 2, 2, **small.get(name, {}) | fields)
+    embedding = 0 if hasattr(MODELS[name], "solve") else 2
+    model = MODELS[name](3, 2, embedding, **small.get(name, {}) | fields)
     x = 2 * np.random.default_rng(n_times).standard_normal((7, 5, n_times), np.float32)
     return model, random_variables(model, x.shape[1:]), x
 

@@ -9,6 +9,7 @@ import numpy as np
 from megjax.errors import MegjaxError
 from megjax.models.calling import infer
 from megjax.models.decoder import Decoder, Subjects, Trials
+from megjax.models.ensemble import members_of
 from megjax.models.factors import factorize
 
 _N_TRIALS = 4
@@ -18,6 +19,10 @@ def tolerance(precision: str = "float32") -> float:
     """How far rounding can move a model's outputs, as a share of the largest."""
     # Accelerators multiply float32 in lower precision.
     return 1e-3 if (precision, jax.default_backend()) == ("float32", "cpu") else 5e-2
+
+
+def is_built_in(model: Any) -> bool:
+    return all(type(one).__module__.startswith("megjax.") for one in (model, *members_of(model)))
 
 
 def embed(model: Any, variables: Any, x: Trials, subject: Subjects) -> Any:
@@ -54,7 +59,7 @@ def check_layers(model: Any, variables: Any, shape: tuple[int, ...], analysis: s
 def _check(
     model: Any, variables: Any, shape: tuple[int, ...], outputs: Callable[..., Any], claim: str
 ) -> None:
-    if type(model).__module__.startswith("megjax."):
+    if is_built_in(model):
         return  # The package's tests check its own models, which spares users a compilation.
     x = 3 * np.random.default_rng(0).standard_normal((_N_TRIALS, *shape), np.float32)
     subject = np.arange(_N_TRIALS) % getattr(model, "n_subjects", 1)

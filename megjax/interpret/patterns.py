@@ -182,8 +182,8 @@ def activation_patterns(
     info = with_rate(run.layout.info, run.sfreq)
     frequencies, responses = np.linspace(0, run.sfreq / 2, _FREQUENCIES), None
     if hasattr(model, "temporal_filters"):
-        waves = np.exp(-2j * np.pi * np.outer(np.arange(model.kernel), frequencies) / run.sfreq)
         filters = np.asarray(model.temporal_filters(run.variables))
+        waves = np.exp(-2j * np.pi * np.outer(np.arange(filters.shape[2]), frequencies) / run.sfreq)
         responses = np.linalg.norm(filters @ waves, axis=1)
     kind, items = ("class", run.classes) if is_whole_trial else ("component", range(len(patterns)))
     names = [f"{kind} {item}" for item in items]
@@ -197,14 +197,14 @@ def activation_patterns(
 
 def _first_layer(run: Run, subject: jax.Array) -> Level:
     """The layer whose outputs have patterns: spatial filters, or all of a linear model."""
-    if hasattr(run.model, "factorize"):
+    if hasattr(run.model, "factorize") and getattr(run.model, "has_patterns", True):
         factors = factorize(run.model, run.variables, subject, len(run.times))
         levels = factors.levels if isinstance(factors, Factors) else []
         spans = (1, len(run.times)) if len(levels) == 1 else (1,)
         if levels and isinstance(levels[0], Level) and levels[0].taps in spans:
             return levels[0]
     raise MegjaxError(
-        "Patterns need a model with one linear first layer, such as lfcnn, varcnn or linear."
+        "Patterns need a model with one linear first layer, such as lda, linear, lfcnn or two-path."
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -75,6 +75,7 @@ class ClosedForm(Decoder):
 
     penalty: Annotated[float, Field(gt=0)] | None = None
     individual: Annotated[float, Field(ge=0, le=1)] | None = None
+    matmul_precision: ClassVar[str] = "highest"
 
     def __call__(self, x: Trials, subject: Subjects | None = None, train: bool = False) -> Logits:
         check_trials(type(self).__name__, x, self.min_times)

@@ -9,6 +9,7 @@ import numpy as np
 
 from megjax.models.calling import call
 from megjax.models.decoder import Logits, Subjects, Trials, Variables
+from megjax.models.factors import Sum
 
 
 class Ensemble(nn.Module):
@@ -39,6 +40,12 @@ class Ensemble(nn.Module):
         return [
             {kind: tree[key] for kind, tree in variables.items() if key in tree} for key in keys
         ]
+
+    @nn.nowrap
+    def factorize(self, variables: Variables) -> Sum:
+        constants = variables["constants"]
+        members = zip(constants["weights"], self.members, self.split(variables), strict=True)
+        return Sum(list(members), constants["offset"])
 
     @nn.nowrap
     def join(self, parts: Sequence[Variables], weights: Any, offset: Any) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 A model offers one through a method ``factorize(variables)``, which returns `Factors` or a `Sum`.
 The method is also given ``subject`` (an index for each trial) and ``n_times`` (the samples of a
-trial), if it declares them.
+trial), if it declares them. A model's attribute ``matmul_precision``, if it has one, holds for the
+products of its shortcuts too.
 """
 
 import inspect
@@ -160,9 +161,12 @@ class Sum(NamedTuple):
     ----------
     members : list of (weight, model, variables)
         Each model is given the same trials and subject indices.
+    offset : float or array of shape (classes,), default 0
+        What is added to the sum.
     """
 
     members: Sequence[tuple[Any, Any, Variables]]
+    offset: Any = 0.0
 
 
 def factorize(model: Any, variables: Variables, subject: Subjects, n_times: int) -> Factors | Sum:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from pydantic import Field
 
 from megjax.models.closed_form import ClosedForm, FeatureMap, TrainingSet
-from megjax.models.decoder import Subjects, Trials, Variables
+from megjax.models.decoder import Subjects, Trials, Variables, look_up
+from megjax.models.factors import Factors, ending_in
 
 # The smoothings that are tried, as shares of the trial's length.
 _SMOOTHINGS = (0, 1 / 64, 1 / 32, 1 / 16)
@@ -34,6 +35,23 @@ class LDA(ClosedForm):
 
     def features(self, x: Trials, subject: Subjects | None) -> Float[Array, "trials features"]:
         return x.reshape(len(x), -1)
+
+    @nn.nowrap
+    def factorize(self, variables: Variables, subject: Subjects, n_times: int) -> Factors:
+        params, constants = variables["params"], variables["constants"]
+
+        def own(name: str) -> Array:
+            """The weights of each trial's subject, or those that all subjects share."""
+            shared = params[name]
+            if self.uses_subject:
+                table = params[f"subject_{name}"]
+                shared = shared[None] + look_up(table, subject, len(subject), 0 * shared)
+            return constants["gain"] * shared
+
+        kernel = own("kernel")
+        kernel = kernel.reshape(*kernel.shape[:-2], -1, n_times, self.n_classes).swapaxes(-3, -2)
+        bias = own("bias").reshape(-1, self.n_classes) + constants["offset"][None]
+        return ending_in([], kernel, bias)
 
     @nn.nowrap
     def feature_maps(

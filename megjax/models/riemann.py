@@ -15,7 +15,9 @@ from pydantic import Field
 
 from megjax.errors import MegjaxError
 from megjax.models.closed_form import ClosedForm, FeatureMap, TrainingSet
-from megjax.models.decoder import Subjects, Trials, Variables, look_up
+from megjax.models.decoder import Features, Subjects, Trials, Variables, look_up
+from megjax.models.eigen import eigh
+from megjax.models.factors import Factors, Level
 from megjax.models.layers import Size
 
 Matrices = Float[Array, "trials bands rows rows"]
@@ -68,6 +70,11 @@ class Riemann(ClosedForm):
     def needs_sfreq(self) -> bool:
         return self.kind == "filter-bank"
 
+    @property
+    def has_patterns(self) -> bool:
+        """Only xDAWN's spatial filters are fitted to the classes. The others are PCA's."""
+        return self.kind == "xdawn"
+
     @nn.compact
     def features(self, x: Trials, subject: Subjects | None) -> Float[Array, "trials features"]:
         shapes = self._constant_shapes(*x.shape[1:])
@@ -78,12 +85,7 @@ class Riemann(ClosedForm):
 
     @nn.nowrap
     def covariances(self, constants: Variables, x: Trials, subject: Subjects | None) -> Matrices:
-        def own(name: str) -> Array:
-            shared = constants[name]
-            if not self.uses_subject:
-                return jnp.broadcast_to(shared, (len(x), *shared.shape))
-            return shared[None] + look_up(constants[f"subject_{name}"], subject, len(x), 0 * shared)
-
+        own = partial(self._own, constants, subject, len(x))
         if self.kind == "xdawn":
             rows = jnp.concatenate([own("responses"), own("filters") @ x], axis=1)
         else:
@@ -101,6 +103,23 @@ class Riemann(ClosedForm):
         power = jnp.trace(matrices, axis1=2, axis2=3)[:, :, None, None] / rows.shape[1]
         target = power * jnp.eye(rows.shape[1])[None, None]
         return (1 - self.shrinkage) * matrices + self.shrinkage * target
+
+    @nn.nowrap
+    def factorize(self, variables: Variables, subject: Subjects) -> Factors:
+        """The spatial filters, and then the same model with filters that change nothing."""
+        constants = variables["constants"]
+        filters = constants["filters"]
+        unit = jnp.eye(len(filters), dtype=filters.dtype)
+        rest = {**constants, "filters": unit}
+        if "subject_filters" in constants:
+            filters = self._own(constants, subject, len(subject), "filters")
+            rest["subject_filters"] = jnp.zeros((self.n_subjects, *unit.shape), unit.dtype)
+
+        def head(x: Features) -> Any:
+            features = tangent_vectors(self, rest, x.swapaxes(1, 2), subject)
+            return self.apply(variables, features, subject, method="read_out")
+
+        return Factors([Level(filters.swapaxes(-1, -2)[..., None, :, :], 0 * unit[0])], head)
 
     @nn.nowrap
     def feature_maps(
@@ -122,6 +141,14 @@ class Riemann(ClosedForm):
         for is_individual in {False, self.uses_subject} if self.individual != 1 else {True}:
             choices = {"xdawn_filters": "individual" if is_individual else "shared"}
             yield FeatureMap(choices, partial(fit, is_individual), uses_labels=True)
+
+    @nn.nowrap
+    def _own(self, constants: Variables, subject: Subjects | None, count: int, name: str) -> Array:
+        """One of xDAWN's constants, for each of `count` trials' subject."""
+        shared = constants[name]
+        if not self.uses_subject:
+            return jnp.broadcast_to(shared, (count, *shared.shape))
+        return shared[None] + look_up(constants[f"subject_{name}"], subject, count, 0 * shared)
 
     @nn.nowrap
     def _fit_filters(self, x: np.ndarray, targets: Any, is_individual: bool) -> dict[str, Any]:
@@ -183,7 +210,7 @@ def tangent_vectors(
     with jax.default_matmul_precision("highest"):
         whiteners = constants["whiteners"].astype(jnp.float32)[None]
         matrices = model.covariances(constants, x.astype(jnp.float32), subject)
-        values, vectors = jnp.linalg.eigh(whiteners @ matrices @ whiteners)
+        values, vectors = eigh(whiteners @ matrices @ whiteners)
         logs = jnp.log(jnp.maximum(values, _SMALLEST_EIGENVALUE))
         logarithms = (vectors * logs[:, :, None]) @ vectors.swapaxes(2, 3)
     rows, columns = np.triu_indices(whiteners.shape[2])

@@ -3,10 +3,13 @@
 from typing import Annotated, Literal
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 from pydantic import Field
 
-from megjax.models.decoder import Features, Logits
+from megjax.models.decoder import Features, Logits, Variables
+from megjax.models.factors import Factors, ending_in
 from megjax.models.layers import Rate, Size, Weights, dropout
 from megjax.models.pooling import mean_pool
 from megjax.models.spatial import SpatialDecoder
@@ -69,3 +72,18 @@ class TwoPath(SpatialDecoder):
             parts.append(dropout(self, logs, self.dropout / 2, train))
         features = jnp.concatenate(parts, axis=1).reshape(n_trials, -1)
         return nn.Dense(self.n_classes, kernel_init=nn.initializers.zeros, name="output")(features)
+
+    @nn.nowrap
+    def factorize(self, variables: Variables, n_times: int) -> Factors:  # type: ignore[override]
+        spatial = super().factorize(variables)
+        if self.paths != "evoked":
+            return spatial
+        # The evoked path is linear, so its gradient is the kernel of one dense layer.
+        silence = jnp.zeros((1, n_times, self.components), spatial.levels[0].kernel.dtype)  # type: ignore[union-attr]
+        kernel = jax.jacrev(spatial.head)(silence)[0, :, 0]
+        return ending_in(spatial.levels, jnp.moveaxis(kernel, 0, -1), spatial.head(silence)[0])
+
+    @nn.nowrap
+    def temporal_filters(self, variables: Variables) -> Float[Array, "components 1 taps"]:
+        """The filter that each component passes through."""
+        return jnp.transpose(variables["params"]["filters"]["kernel"])[:, None]

@@ -180,9 +180,10 @@ def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store):
 
 
 @pytest.mark.slow
-def test_a_linear_models_pattern_peaks_at_the_planted_effect(tmp_path, store):
-    overrides = {"train.epochs": 60, "train.learning_rate": 0.01}
-    result = interpret.activation_patterns(megjax.train(store, "linear", tmp_path / "r", overrides))
+@pytest.mark.parametrize("name", ["linear", "lda"])
+def test_a_linear_models_pattern_peaks_at_the_planted_effect(tmp_path, store, name):
+    overrides = {"train.epochs": 60, "train.learning_rate": 0.01} if name == "linear" else {}
+    result = interpret.activation_patterns(megjax.train(store, name, tmp_path / "r", overrides))
     evoked = result.to_evoked()
     channel, time = evoked.get_peak()
     assert channel == "Oz"
@@ -191,6 +192,17 @@ def test_a_linear_models_pattern_peaks_at_the_planted_effect(tmp_path, store):
     np.testing.assert_allclose(
         course.get_data(), [evoked.times, 1e6 * np.sqrt(np.mean(evoked.data**2, axis=0))], atol=1e-9
     )
+
+
+@pytest.mark.slow
+def test_a_two_path_network_has_patterns_and_filter_responses(tmp_path, store):
+    overrides = {"model.paths": "evoked", "model.components": 3, "train.steps": 100}
+    run = megjax.train(store, "two-path", tmp_path / "run", overrides)
+    result = interpret.activation_patterns(run)
+    assert result.to_evoked().get_peak()[0] == "Oz"
+    taps = run.variables["params"]["filters"]["kernel"][:, 1]
+    _, response = scipy.signal.freqz(taps, worN=result.frequencies, fs=100)
+    np.testing.assert_allclose(result.responses[1], np.abs(response), atol=1e-5)
 
 
 def test_bands_keep_their_names_and_may_be_open(run):

@@ -6,18 +6,18 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import joblib
 import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
 
 from megjax import devices
 from megjax.errors import MegjaxError, warn
-from megjax.interpret.checks import tolerance
+from megjax.interpret.checks import is_built_in, tolerance
 from megjax.interpret.permutation.calls import Sizes, calls, drawing, in_threads
 from megjax.interpret.permutation.parts import even_share
 from megjax.interpret.permutation.request import LabelledTrials
 from megjax.interpret.permutation.scoring import Chunk, Loaded, Scorer, Scores, score_chunk
+from megjax.models.compiling import compiler_options
 from megjax.progress import progress_bar
 
 # On a CPU a step is fastest while its arrays stay in cache.
@@ -27,10 +27,10 @@ _CPU_STEP_VALUES = 2**18
 _CALL_VALUES = 2**28
 _SHORTCUT_GAIN = 8
 _MOST_PERMUTATIONS_AT_ONCE = 10
-_MOST_THREADS = 8
 # The budget's shares for the program, and within that for the trials that it holds. The rest is
 # for reading the next trials, and for the results.
 _PROGRAM_SHARE, _LOAD_SHARE = 0.6, 0.1
+_SERIAL_TRANSFORMS = {"xla_cpu_multi_thread_eigen": False}
 
 
 class Summary(NamedTuple):
@@ -127,7 +127,7 @@ def _compile_within_budget(
         work * (1 if on_cpu else 16) // (math.prod(trials.scaled_shape) * (len(scorer.parts) + 1))
     )
     # XLA spreads such small steps badly over cores, so several calls run at once.
-    threads = min(_MOST_THREADS, joblib.cpu_count()) if on_cpu and mesh.size == 1 else 1
+    threads = devices.n_cpu_workers() if on_cpu and mesh.size == 1 else 1
     while True:
         n_permutations = even_share(
             settings.n_permutations, min(_MOST_PERMUTATIONS_AT_ONCE, pairs // 4)
@@ -142,12 +142,12 @@ def _compile_within_budget(
         shared = settings.model_copy(update={"seed": 0, "memory": 1, "n_permutations": 1})
         sized = replace(scorer, settings=shared, step_values=step)
         leaves, tree = jax.tree.flatten(shapes)
-        program, used = _compile(sized, mesh, tree, tuple(leaves))
+        program, used, may_overlap = _compile(sized, mesh, tree, tuple(leaves))
         n_bytes = used.argument_size_in_bytes + threads * (
             used.temp_size_in_bytes + used.output_size_in_bytes
         )
         if (excess := n_bytes / (_PROGRAM_SHARE * budget)) <= 1:
-            return program, sizes
+            return program, sizes if may_overlap else sizes._replace(threads=1)
         shrink = max(2, math.ceil(excess))
         if share * n_permutations > 1 or step > 1:
             pairs = share * n_permutations // shrink
@@ -180,8 +180,15 @@ def _argument_shapes(
 
 
 @lru_cache(maxsize=32)
-def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[Any, Any]:
-    """The program for arguments of these shapes, and the memory that it needs on each device."""
+def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[Any, Any, bool]:
+    """The program for arguments of these shapes, its memory, and whether its calls may overlap.
+
+    On a CPU, a Fourier transform or a batch for LAPACK blocks one of XLA's threads while it waits
+    for the others. Calls that overlap could block them all, and hang.
+    """
     loaded, chunk = jax.tree.unflatten(tree, shapes)
-    program = score_chunk.jitted.lower(scorer, mesh, Loaded(*loaded), chunk).compile()
-    return program, program.memory_analysis()
+    lowered = score_chunk.jitted.lower(scorer, mesh, Loaded(*loaded), chunk)
+    program = lowered.compile(_SERIAL_TRANSFORMS if compiler_options() else None)
+    # The package's own models give LAPACK one matrix at a time.
+    may_overlap = is_built_in(scorer.model) or "@lapack_" not in lowered.as_text()
+    return program, program.memory_analysis(), may_overlap

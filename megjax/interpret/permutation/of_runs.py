@@ -18,7 +18,6 @@ from megjax.interpret.permutation.result import Importance
 from megjax.interpret.runs import choose_set, keep, result_name
 from megjax.runs.run import Run, load_run
 from megjax.store.reader import Store
-from megjax.training.objectives import Classification
 
 Limits = Sequence[Sequence[float | None]] | Mapping[str, Sequence[float | None]]
 
@@ -168,7 +167,7 @@ def _trials(run: Run, on: str, store: Store | PathLike | None) -> LabelledTrials
         read=lambda index: source.read(rows[index]),
         shape=run.layout.shape,
         info=run.layout.info,
-        objective=Classification(tuple(run.classes)),
+        objective=run.objective.require_predictions(),
         target=examples.target,
         subjects=list(subjects),
         group=np.asarray(group),

@@ -1,7 +1,8 @@
 """The compiled program that scores one chunk of trials on every part and several permutations."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,14 @@ from megjax.interpret.permutation.shuffles import Shuffle
 from megjax.models.calling import Model, cast, infer
 from megjax.models.compiling import compiled
 from megjax.models.decoder import Decoder, Subjects, Trials
-from megjax.models.factors import Factors, Sum, depends_on_subject, factorize, overridden_method
+from megjax.models.factors import (
+    Factors,
+    Sum,
+    depends_on_subject,
+    factorize,
+    overridden_method,
+    stored,
+)
 from megjax.training.objectives import Classification
 
 _CHECKED_TRIALS = 2
@@ -88,17 +96,15 @@ def score_chunk(scorer: Scorer, mesh: Mesh, loaded: Loaded, chunk: Chunk) -> Sco
 def _score(scorer: Scorer, loaded: Loaded, chunk: Chunk) -> Scores:
     settings = scorer.settings
     loaded = loaded._replace(variables=cast(loaded.variables, settings.precision))
-    outputs: Any = sum(
-        weight
-        * _outputs(replace(scorer, model=model), loaded._replace(variables=own), chunk, known)
-        for weight, model, own, known in _members(scorer, loaded, chunk)
-    )
-    error = _error(scorer, loaded, chunk, outputs) if scorer.may_shorten(scorer.model) else 0.0
+    outputs = _fastest_outputs(scorer, loaded, chunk)
+    error: Any = 0.0
+    if scorer.may_shorten(scorer.model):
+        error = _error(scorer, loaded, _after(outputs, chunk), outputs)
     if scorer.kernels is None:
         costs = _costs(scorer, chunk, outputs)
         intact = outputs[:, 0, 0]
         if settings.inverse:
-            intact = _intact_outputs(scorer, loaded, chunk)
+            intact = _intact_outputs(scorer, loaded, _after(outputs[0, 0, 0, 0] + error, chunk))
         predicted = intact.argmax(axis=1)
     else:
         costs, predicted = outputs, chunk.target
@@ -107,21 +113,32 @@ def _score(scorer: Scorer, loaded: Loaded, chunk: Chunk) -> Scores:
     return Scores(changes, predicted, jnp.reshape(error, 1))
 
 
-def _members(scorer: Scorer, loaded: Loaded, chunk: Chunk) -> Iterator[tuple[Any, ...]]:
-    """The models whose outputs add up to this one's: each one's weight, variables and factors."""
+def _after(earlier: Any, chunk: Chunk) -> Chunk:
+    """The chunk, but only once `earlier` is computed, so that two passes never run side by side.
+
+    Two batches for LAPACK in a user's model could otherwise block all of XLA's threads on a CPU.
+    """
+    never = jnp.abs(jnp.ravel(earlier)[0]) < -stored(jnp.zeros(()))
+    return chunk._replace(row=chunk.row + never)
+
+
+def _fastest_outputs(scorer: Scorer, loaded: Loaded, chunk: Chunk) -> Array:
+    """What `_outputs` gives, by the model's shortcut, or as a sum over its members."""
+    if not scorer.may_shorten(scorer.model):
+        return _outputs(scorer, loaded, chunk, None)
     n_times = _standardized(loaded, chunk, chunk.row).shape[2]
-    pending = [(1.0, scorer.model, loaded.variables)]
-    for weight, model, variables in pending:
-        found = None
-        if scorer.may_shorten(model):
-            found = factorize(model, variables, chunk.subject[:1], n_times)
-        if isinstance(found, Sum) and not scorer.shuffles_embedding:
-            pending += [(weight * share, *member) for share, *member in found.members]  # type: ignore[misc]
-            continue
-        is_usable = isinstance(found, Factors) and shortcuts.can_shorten(
-            found, scorer.parts, n_times
-        )
-        yield weight, model, variables, found if is_usable else None
+    found = factorize(scorer.model, loaded.variables, chunk.subject[:1], n_times)
+    if isinstance(found, Sum) and not scorer.shuffles_embedding:
+        total = jnp.reshape(found.offset, (1, 1, 1, -1))
+        for weight, model, variables in found.members:
+            member = replace(scorer, model=model), loaded._replace(variables=variables)
+            total += weight * _fastest_outputs(*member, chunk)
+        return total
+    if not (isinstance(found, Factors) and shortcuts.can_shorten(found, scorer.parts, n_times)):
+        return _outputs(scorer, loaded, chunk, None)
+    precision = getattr(scorer.model, "matmul_precision", None)
+    with jax.default_matmul_precision(precision) if precision else nullcontext():
+        return _outputs(scorer, loaded, chunk, found)
 
 
 def _outputs(

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from megjax.interpret.permutation import engine, shortcuts
 from megjax.interpret.permutation.parts import Parts, recompute
 from megjax.models import MODELS, Factors, Level
-from megjax.models.factors import Convolution, MeanPool, Sum, identity
+from megjax.models.ensemble import Ensemble
+from megjax.models.factors import Convolution, MeanPool, identity
 from plain_maps import assert_equals_plain_loop, random_variables, setting
 
 pytestmark = pytest.mark.filterwarnings(
@@ -39,9 +40,13 @@ def cases():
     quick = [("lfcnn", "time"), ("lfcnn", "sensors"), ("linear", "sensors_frequency")]
     for i, name in enumerate(WITH_SHORTCUTS):
         for j, over in enumerate(SPANS):
-            if name in ("seres", "setra", "conformer", "deep4", "varcnn") and (i + j) % 3:
+            if (
+                name in ("seres", "setra", "conformer", "deep4", "varcnn", "riemann", "two-path")
+                and (i + j) % 3
+            ):
                 continue  # Other models have the same kinds of layers.
-            options = 3 * ((i + j) % 2), ("trials", "within")[(i + j) % 3 == 0], (i + j) % 4 == 1
+            subject_layer = 0 if hasattr(MODELS[name], "solve") else 3 * ((i + j) % 2)
+            options = subject_layer, ("trials", "within")[(i + j) % 3 == 0], (i + j) % 4 == 1
             yield pytest.param(
                 name, over, *options, marks=[] if (name, over) in quick else pytest.mark.slow
             )
@@ -109,44 +114,23 @@ def test_any_stack_of_local_layers_has_exact_shortcuts(stack, spans, groups, dom
     np.testing.assert_allclose(*both(base, other), atol=1e-4)
 
 
-class ForEachSubject(nn.Module):
-    """A linear model with its own weights for each subject."""
-
-    @nn.compact
-    def __call__(self, x, subject):
-        kernel = self.param("kernel", nn.initializers.normal(0.1), (2, x.shape[2], x.shape[1], 3))
-        return jnp.einsum("bct,btck->bk", x, jnp.asarray(kernel)[subject])
-
-    def factorize(self, variables, subject):
-        level = Level(variables["params"]["kernel"][subject], jnp.zeros(3))
-        return Factors([level], lambda x: x[:, 0])
-
-
 class Power(nn.Module):
     @nn.compact
-    def __call__(self, x, subject):
+    def __call__(self, x):
         return nn.Dense(3)(jnp.mean(x**2, axis=2))
-
-
-MEMBERS = ForEachSubject(), MODELS["lfcnn"](3, 2, 2, components=4, subject_layer=3), Power()
-
-
-class Weighted(nn.Module):
-    @nn.compact
-    def __call__(self, x, subject):
-        named = [member.clone(name=f"m{i}", parent=self) for i, member in enumerate(MEMBERS)]
-        return sum(weight * m(x, subject) for weight, m in zip((0.5, 2, 1), named, strict=True))
-
-    def factorize(self, variables):
-        own = [{"params": variables["params"][f"m{i}"]} for i in range(3)]
-        return Sum(list(zip((0.5, 2, 1), MEMBERS, own, strict=True)))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("over", ["time", "sensors", "frequency"])
-def test_each_member_of_a_sum_takes_its_own_shortcut(taken, over):
-    x = np.random.default_rng(0).standard_normal((7, 5, 37), np.float32)
-    assert_equals_plain_loop(
-        Weighted(), random_variables(Weighted(), (5, 37)), x, over, SPANS[over]
+def test_each_member_of_an_ensemble_takes_its_own_shortcut(taken, over):
+    members = (
+        MODELS["lda"](3, 2, individual=0.0 if over == "frequency" else 0.5),
+        MODELS["riemann"](3, 2, kind="xdawn", filters=1),
+        MODELS["riemann"](3, 2, kind="filter-bank", components=3, sfreq=100.0, shrinkage=0.3),
+        MODELS["two-path"](3, 2, components=4, subject_layer=3, paths="evoked", sfreq=50.0),
+        Power(),
     )
-    assert len(taken) == 2
+    model = Ensemble(members, tuple("abcde"))
+    x = np.random.default_rng(0).standard_normal((7, 5, 37), np.float32)
+    assert_equals_plain_loop(model, random_variables(model, (5, 37)), x, over, SPANS[over])
+    assert len(taken) == 4
