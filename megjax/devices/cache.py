@@ -21,8 +21,8 @@ def cache_compilations(folder: PathLike | None = None) -> None:
 
     Parameters
     ----------
-    folder : path | None
-        By default ``$MEGJAX_CACHE``, or else "megjax" in your cache folder.
+    folder : path | None, default None
+        Where to keep them. By default ``$MEGJAX_CACHE``, or else "megjax" in your cache folder.
     """
     path = absolute(
         folder or os.environ.get("MEGJAX_CACHE") or platformdirs.user_cache_dir("megjax")

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 from megjax.devices import is_primary
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, warn
 
 # How long the others wait for a process that has died or is stuck in leaving.
 _TIMEOUT_SECONDS = 30
@@ -25,7 +25,10 @@ def join_cluster(
     coordinator : str
         "HOST:PORT" of rank 0, which listens on that address only. "detect" has JAX find a Slurm
         job or a TPU pod, and then the other two arguments are not needed.
-    n_processes, rank : int
+    n_processes : int | None, default None
+        The number of processes in all.
+    rank : int | None, default None
+        This process's number, from 0.
     """
     timeouts = {
         "heartbeat_timeout_seconds": _TIMEOUT_SECONDS,
@@ -33,6 +36,8 @@ def join_cluster(
     }
     if coordinator == "detect":
         options = {}
+        if (n_processes, rank) != (None, None):
+            warn('The process count and the rank have no effect with "detect", which finds both.')
     elif coordinator is None or n_processes is None or rank is None or ":" not in coordinator:
         raise MegjaxError(
             'Give the coordinator as HOST:PORT with the process count and rank, or "detect".'

@@ -51,6 +51,15 @@ class FeatureMap(NamedTuple):
     uses_labels: bool = False
 
 
+class Solution(NamedTuple):
+    """A solved model, with the settings that it chose and its cross-validated logits."""
+
+    variables: dict[str, Any]
+    choices: dict[str, Any]
+    sample: np.ndarray  # The positions of the training trials that were cross-validated.
+    held_out: np.ndarray
+
+
 class _Candidate(NamedTuple):
     error: float
     individual: float
@@ -120,10 +129,8 @@ class ClosedForm(Decoder):
         )
 
     @nn.nowrap
-    def solve(
-        self, variables: Variables, data: TrainingSet
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The fitted variables, and the settings that were chosen.
+    def solve(self, variables: Variables, data: TrainingSet) -> Solution:
+        """Fit the model to the training trials.
 
         Variables that are already fitted are fine-tuned: the regression is on what they leave
         unexplained, so that the penalty pulls toward them.
@@ -153,7 +160,9 @@ class ClosedForm(Decoder):
             gain, offset = data.calibrate(best.outputs, sample)
             constants |= search.constants | {"gain": np.float32(gain), "offset": np.float32(offset)}
         choices = {"penalty": float(f"{best.penalty:.2g}"), "individual": best.individual}
-        return {"params": params, "constants": constants}, feature_map.choices | choices
+        held_out = constants["gain"] * best.outputs + constants["offset"]
+        fitted = {"params": params, "constants": constants}
+        return Solution(fitted, feature_map.choices | choices, sample, held_out)
 
     @nn.nowrap
     def _choose(

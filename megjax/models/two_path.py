@@ -15,7 +15,7 @@ from megjax.models.pooling import mean_pool
 from megjax.models.spatial import SpatialDecoder
 
 # The evoked path averages samples down to about this rate, in hertz.
-_EVOKED_RATE = 25
+_EVOKED_RATE = 32
 _SMALLEST_POWER = 1e-4
 # About the logarithm of a component's power at the start, so that its read-out begins centred.
 _TYPICAL_LOG_POWER = -2.0

@@ -249,7 +249,8 @@ def _model_sentences(model: Table, rows: list[Table], title: str) -> Iterator[st
         return
     yield (
         f"{title} was a weighted sum of the logits of candidates, whose non-negative weights "
-        "minimised the penalised log-loss of validation trials from the training part."
+        "minimised the penalised log-loss of validation trials, and for closed forms of "
+        "cross-validated training trials too."
     )
     for name, candidate in model["candidates"].items():
         weight = results.get(name, {}).get("weight")

@@ -71,11 +71,12 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
 
 def _exported(run: Run) -> jax.export.Exported:
     use = subject_use(run.model, run.scaler.shape, len(run.subjects))
+    variables = jax.tree.map(jnp.asarray, run.variables)
     lowest = UNSEEN if use.allows_unseen else 0
 
     def one_trial(x: jax.Array, subject: jax.Array) -> jax.Array:
         scaled = run.scaler(x[None], subject[None])
-        logits = infer(run.model, run.variables, scaled, subject[None])[0]
+        logits = infer(run.model, variables, scaled, subject[None])[0]
         # A program cannot raise, and must not take an unknown index for a known one.
         is_known = (subject >= lowest) & (subject < len(run.subjects))
         return jnp.where(is_known, jax.nn.softmax(logits), jnp.nan)

@@ -16,16 +16,16 @@ from jax.sharding import Mesh
 from megjax import devices
 from megjax.errors import MegjaxError
 from megjax.inputs.scaling import Scaler
+from megjax.models.closed_form import Solution
 from megjax.models.ensemble import Ensemble, members_of
 from megjax.progress import notice
-from megjax.training.descent import Descent, Snapshot, TrainingData, descend, score
+from megjax.training.descent import Descent, Snapshot, TrainingData, descend
 from megjax.training.predictor import FitLog, Predictor
 from megjax.training.solving import solve_all
 from megjax.training.spec import RunSpec
 from megjax.training.starting import fresh_start, update_rule
+from megjax.training.weighing import baseline, weigh_candidates
 
-# A candidate is left out if its weighted logits vary by less than this share of the largest's.
-_NEGLIGIBLE = 0.1
 # With more input values than this, choosing among candidates takes many minutes on a laptop.
 _VALUES_WORTH_A_NOTICE = 10**8
 
@@ -151,11 +151,11 @@ class _Stage:
         members = members_of(model)
         closed = [i for i, member in enumerate(members) if hasattr(member, "solve")]
         problems = [(members[i], self.variables[i]) for i in closed]
-        self.choices: dict[str, Any] = {}
-        for i, solved in zip(
+        self.solutions: dict[str, Solution] = {}
+        for i, one in zip(
             closed, solve_all(problems, self.data, spec.objective, between_calls), strict=True
         ):
-            self.variables[i], self.choices[self.names[i]] = solved
+            self.variables[i], self.solutions[self.names[i]] = one.variables, one
         self.descents: dict[int, Descent] = {}
         for i, config in enumerate(spec.member_configs(model)):
             if i not in closed:
@@ -175,10 +175,13 @@ class _Stage:
         self.fit.steps_done, self.fit.descents = self.fit.step, {}
         rows = {name: {"name": name, "weight": 1.0} for name in self.names}
         if self.spec.must_choose and len(self.data.validation) and not log.diverged:
-            rows = self._weigh()
+            rows = weigh_candidates(
+                self.spec, self.data, self.start.model, self.variables, self.solutions
+            )
         elif earlier := self.spec.chosen or self.start.log.weights:
             rows = {name: row | {"weight": earlier[name]} for name, row in rows.items()}
-        candidates = [row | {"choices": self.choices.get(name, {})} for name, row in rows.items()]
+        choices = {name: solution.choices for name, solution in self.solutions.items()}
+        candidates = [row | {"choices": choices.get(name, {})} for name, row in rows.items()]
         log = replace(log, candidates=candidates)
         if not isinstance(self.start.model, Ensemble):
             return replace(self.start, variables=self.variables[0], log=log)
@@ -186,12 +189,8 @@ class _Stage:
         kept = [own for own, name in zip(self.variables, self.names, strict=True) if weights[name]]
         shares = [weights[name] / model.names.count(name) for name in model.names]
         # Each member's logits hold the classes' prior, and the sum must hold it once.
-        offset = (1 - sum(shares)) * self._baseline()
+        offset = (1 - sum(shares)) * baseline(self.spec, self.data)
         return replace(self.start, model=model, variables=model.join(kept, shares, offset), log=log)
-
-    def _baseline(self) -> np.ndarray:
-        training = self.data.training
-        return self.spec.objective.require_predictions().baseline(training.target, training.weight)
 
     def _log(self) -> FitLog:
         history = []
@@ -207,30 +206,6 @@ class _Stage:
         return FitLog(
             history, best_epoch, diverged, is_usable=all(one.n_epochs for one in trackers)
         )
-
-    def _weigh(self) -> dict[str, dict[str, Any]]:
-        """Each candidate's validation scores, and the weight that they earn it."""
-        examples, mesh, objective = self.data.validation, self.data.mesh, self.spec.objective
-        copies: dict[str, list[np.ndarray]] = {}
-        members = members_of(self.start.model)
-        for member, name, variables in zip(members, self.names, self.variables, strict=True):
-            placed, size = devices.replicate(variables, mesh), self.spec.config.train.batch_size
-            copies.setdefault(name, []).append(score(member, placed, examples, size, mesh)[1])
-        outputs = np.array([np.mean(own, axis=0) for own in copies.values()])
-        wanted = self.spec.config.train.class_weights
-        predicting = objective.require_predictions()
-        trial_weights, baseline = objective.trial_weights(examples.target, wanted), self._baseline()
-        weights = predicting.weigh(outputs, examples.target, trial_weights, baseline)
-        influence = weights * (outputs - baseline).std(axis=2).mean(axis=1)
-        weights[influence < _NEGLIGIBLE * influence.max()] = 0
-        return {
-            name: {
-                "name": name,
-                "weight": float(weight),
-                **predicting.headline(own, examples.target),
-            }
-            for name, weight, own in zip(copies, weights, outputs, strict=True)
-        }
 
 
 def _training_data(spec: RunSpec, start: Predictor, mesh: Mesh) -> TrainingData:

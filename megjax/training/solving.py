@@ -11,7 +11,7 @@ import numpy as np
 
 from megjax import devices
 from megjax.devices.threads import single_threaded_blas
-from megjax.models.closed_form import TrainingSet
+from megjax.models.closed_form import Solution, TrainingSet
 from megjax.models.decoder import Variables
 from megjax.models.ridge import Targets
 from megjax.training.descent import TrainingData
@@ -30,8 +30,8 @@ def solve_all(
     data: TrainingData,
     objective: Objective,
     between_calls: Callable[[], None],
-) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-    """Each model's variables and choices. Other threads work, so that this one hears signals."""
+) -> list[Solution]:
+    """Each model's solution. Other threads work, so that this one hears signals."""
     if not problems:
         return []
     cancelled = threading.Event()

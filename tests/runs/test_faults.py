@@ -1,10 +1,12 @@
 """Training that is killed, interrupted, or let down by its disk."""
 
+import os
 import shutil
 import signal
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import megjax
@@ -161,3 +163,48 @@ def test_format_1_opens_whole():
     np.testing.assert_allclose(
         megjax.importance(run, "sensors", save=False).values, kept.values, atol=1e-5
     )
+
+
+@pytest.fixture
+def format_1(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "fixtures" / "format-1", tmp_path / "copy")
+
+
+def test_a_run_that_was_started_in_format_1_ends_as_it_would_have(format_1):
+    """It was stopped within its second epoch, and its built-in config has changed since."""
+    overrides = {"train.epochs": 4, "train.batch_size": 8, "model.units": 3, "model.dense": 3}
+    for _ in range(2):
+        run = train(format_1 / "store.zarr", "lstm", format_1 / "stopped", overrides, resume=True)
+    expected = pd.DataFrame(files.read_json(format_1 / "stopped-history.json"))
+    pd.testing.assert_frame_equal(run.history, expected, atol=1e-5)
+
+
+def test_a_study_of_format_1_opens_and_resumes(format_1):
+    saved = pd.read_csv(format_1 / "study" / "summary.csv")["accuracy"].tolist()
+    assert megjax.load_study(format_1 / "study").summary["accuracy"].tolist() == saved
+    shutil.rmtree(format_1 / "study/runs/linear/fold2")
+    overrides = {"train.epochs": 2, "study.folds": 2}
+    study = megjax.study(
+        format_1 / "store.zarr", "linear", format_1 / "study", overrides, resume=True
+    )
+    assert study.summary["accuracy"].tolist() == saved
+
+
+def test_format_2_opens_whole():
+    folder = ROOT / "tests" / "fixtures" / "format-2"
+    study = megjax.load_study(folder / "study")
+    saved = pd.read_csv(study.path / "summary.csv")["accuracy"]
+    np.testing.assert_allclose(study.summary["accuracy"], saved)
+    run = megjax.load_run(study.runs["path"].iloc[0])
+    assert run.model.names == ("samples", "xdawn", "evoked-network")
+    for name, scores in megjax.evaluate(run).items():
+        assert scores["loss"] == pytest.approx(run.metrics[name]["loss"], abs=1e-4)
+
+
+def test_a_file_is_on_the_disk_before_it_takes_its_name(monkeypatch, tmp_path):
+    path, flushed = tmp_path / "metrics.json", []
+    monkeypatch.setattr(
+        "os.fsync", lambda file: flushed.append((os.fstat(file).st_size, path.exists()))
+    )
+    files.write_text(path, "{}")
+    assert flushed == [(2, False)]
