@@ -1,159 +1,183 @@
-"""Run the studies behind docs/results.md, and write its tables.
+"""Run the experiments behind docs/results.md, and write its tables.
 
-    python scripts/results.py DATA WORK [NAME...]
+    python scripts/results.py TASKS WORK [TABLE...]
 
-DATA holds wrist-meg, audvis-meg, faces-eeg and ssvep-eeg, as that page describes them. WORK gets
-the stores and the runs, and finished ones in it are reused. Every model has its built-in config.
+TASKS holds the tasks as .npz files, as that page describes them. The table "embeddings" makes its
+own data. WORK keeps each finished experiment's result, so remove it to run them again.
 """
 
 import argparse
+import json
+import multiprocessing
 import re
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import megjax
+from accuracy import embeddings, peers, tasks
+from accuracy.tasks import DEVELOPMENT_FOLD, REAL, TEST_FOLD, Task
 
-DOCS = Path(__file__).parents[1] / "docs"
-WAVENETS = {
-    "linear-subject": {"config": "linear", "level": "subject"},
-    "linear-group": {"config": "linear"},
-    "subject": {"config": "wavenet", "level": "subject", "model": {"embedding": 0}},
-    "group": {"config": "wavenet", "model": {"embedding": 0}},
-    "group-emb": {"config": "wavenet"},
-    "group-emb-finetuned": {"finetune": "group-emb", "train": {"learning_rate": 2e-4}},
+PAGE = Path(__file__).parents[1] / "docs" / "results.md"
+CONFIGS = ("auto", "wavenet-aligned", "lda", "riemann", "wavenet", "eegnet")
+
+# Each row keeps the settings of those above it. The first is how the papers train.
+PARTS: dict[str, dict[str, Any]] = {
+    "Early stopping, constant rate": {},
+    "+ AdamW, cosine schedule, refit": {
+        "train": {
+            **{"steps": "auto", "schedule": "cosine", "monitor": "none", "refit": True},
+            **{"batch_size": 32, "learning_rate": 5e-3, "weight_decay": 0.05},
+        }
+    },
+    "+ alignment": {"scale": {"method": "robust", "damp": 1.5, "align": 0.1}},
+    "+ subject layer": {"model.subject_layer": 32},
+    "+ augmentation": {},
+    "+ ensemble of 3": {"train.ensemble": 3},
 }
-# ASRCNet needs longer trials, and the two image networks far more than 160.
-TOO_LARGE = ("asrcnet", "resnet18", "googlenet")
+EARLY_STOPPING = {"epochs": 200, "batch_size": 32, "monitor": "loss", "patience": 30}
+# The model that suits each task's kind of signal, and the augmentation that does.
+SUITED = {
+    "faces": ("wavenet", {"average": 2}),
+    "simulated": ("wavenet", {"average": 2}),
+    "flicker": ("eegnet", {"shift": 0.5}),
+    "imagery": ("eegnet", {"shift": 0.5}),
+}
+# Whether subjects conflict, each one's training trials, the steps, and whether all sensors are used.
+CONDITIONS = [(False, 100, 1200, True), (True, 100, 1200, True), (True, 400, 6000, True)]
+CONDITIONS += [(False, 400, 6000, False), (True, 400, 6000, False)]
 
 
-def store_at(
-    work: Path, make: Callable[..., megjax.Store], *inputs: Any, **settings: Any
-) -> megjax.Store:
-    path = work / "store.zarr"
-    return megjax.open_store(path) if path.exists() else make(*inputs, path, **settings)
+class Experiments:
+    """Runs each experiment once, in a fresh process, so that its time includes compilation."""
+
+    def __init__(self, folder: Path, work: Path) -> None:
+        self._folder, self._work = folder, work
+
+    def task(self, name: str) -> Task:
+        return Task.load(self._folder, name)
+
+    def run(self, name: str, function: Callable[..., Any], *arguments: Any) -> dict[str, float]:
+        path = self._work / f"{re.sub(r'[^a-zA-Z0-9]+', '-', name)}.json"
+        if not path.exists():
+            context = multiprocessing.get_context("spawn")
+            with ProcessPoolExecutor(1, context, warnings.simplefilter, ("ignore",)) as pool:
+                result = pool.submit(function, *arguments).result()
+            self._work.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(result))
+            print(name, result, flush=True)
+        return dict(json.loads(path.read_text()))
 
 
-def run_study(work: Path, store: megjax.Store, split: dict[str, Any], **study: Any) -> megjax.Study:
-    return megjax.study(store, {"study": study, "split": split}, work / "study", resume=True)
-
-
-def wrist(data: Path, work: Path) -> megjax.Study:
-    store = store_at(work, megjax.prepare, data / "wrist-meg", h_freq=8, resample=64)
-    models = [name for name in megjax.models.MODELS if name not in TOO_LARGE]
-    return run_study(
-        work, store, {"test": {"session": "test"}}, protocol="split", seeds=3, models=models
+def task_table(experiments: Experiments) -> pd.DataFrame:
+    results: dict[str, dict[str, dict[str, float]]] = {}
+    largest = {}
+    for name in (*REAL, "simulated"):
+        task, own = experiments.task(name), results.setdefault(name, {})
+        for config in CONFIGS:
+            own[f"`{config}`"] = experiments.run(
+                f"{name} {config}", tasks.score, task, config, {}, TEST_FOLD
+            )
+        tried = []
+        for peer in peers.PEERS[: 4 if task.x.shape[1] <= peers.MOST_FOR_A_FILTER_BANK else 3]:
+            both = [
+                experiments.run(
+                    f"{name} {peer} {pooled}", peers.score, task, peer, pooled, TEST_FOLD
+                )
+                for pooled in (False, True)
+            ]
+            own[f"Peer: {peer}"] = max(both, key=lambda result: result["accuracy"])
+            tried += both
+        own["Best peer of each task"] = max(tried, key=lambda result: result["accuracy"])
+        labels = task.y[task.fold == TEST_FOLD]
+        largest[name] = np.unique(labels, return_counts=True)[1].max() / len(labels)
+    accuracy, seconds = (
+        pd.DataFrame({task: {k: v[key] for k, v in own.items()} for task, own in results.items()})
+        for key in ("accuracy", "seconds")
     )
+    accuracy.loc["Largest class"] = largest
+    accuracy.insert(len(REAL), "Mean of those", accuracy[list(REAL)].mean(axis=1, skipna=False))
+    table = accuracy.map("{:.3f}".format, na_action="ignore")
+    table["Seconds a task"] = seconds.mean(axis=1).map("{:.0f}".format)
+    return table.fillna("").reset_index(names="Model")
 
 
-def audvis(data: Path, work: Path) -> megjax.Study:
-    settings = {
-        "events": [1, 2, 3, 4],
-        "l_freq": 1,
-        "h_freq": 30,
-        "tmin": 0.05,
-        "tmax": 0.25,
-        "resample": 160,
+def parts_table(experiments: Experiments) -> pd.DataFrame:
+    columns: dict[str, dict[str, float]] = {}
+    for name, (config, augment) in SUITED.items():
+        task, column = experiments.task(name), columns.setdefault(f"`{config}` on {name}", {})
+        overrides: dict[str, Any] = {"train": EARLY_STOPPING, "scale": {}, "augment": {}}
+        for part, added in (PARTS | {"+ augmentation": {"augment": augment}}).items():
+            overrides = overrides | added
+            arguments = task, config, overrides, DEVELOPMENT_FOLD
+            column[part] = experiments.run(f"{name} {part}", tasks.score, *arguments)["accuracy"]
+    table = pd.DataFrame(columns)
+    return table.assign(Mean=table.mean(axis=1)).map("{:.3f}".format).reset_index(names="Training")
+
+
+def new_subject_table(experiments: Experiments) -> pd.DataFrame:
+    task = experiments.task("imagery")
+    results = {
+        f"`{config}`": experiments.run(
+            f"new subjects {config}", tasks.score_new_subjects, task, config
+        )
+        for config in ("auto", "riemann")
     }
-    store = store_at(work, megjax.prepare, data / "audvis-meg", **settings)
-    return run_study(work, store, {}, folds=5, models=["wavenet", "linear"])
+    arguments = "new subjects peer", peers.score_new_subjects, task, "tangent space"
+    results["Peer: tangent space, pooled and aligned"] = experiments.run(*arguments)
+    accuracies = [f"{result['accuracy']:.3f}" for result in results.values()]
+    return pd.DataFrame({"Model": list(results), "Accuracy": accuracies})
 
 
-def faces(data: Path, work: Path) -> megjax.Study:
-    store = store_at(work, megjax.prepare, data / "faces-eeg", resample=256 / 3)
-    return run_study(work, store, {}, folds=3, models=WAVENETS)
+def embedding_table(experiments: Experiments) -> pd.DataFrame:
+    rows = []
+    for conflict, n_trials, n_steps, all_sensors in CONDITIONS:
+        arguments = conflict, n_trials, n_steps, all_sensors
+        scores = experiments.run(f"embeddings {arguments}", embeddings.compare, *arguments)
+        condition = {
+            "Subjects conflict": "yes" if conflict else "partly",
+            "Trials each": n_trials,
+            "Steps": n_steps,
+            "Channels": 306 if all_sensors else 24,
+        }
+        rows.append(
+            condition | {k.replace("-", " ").capitalize(): f"{v:.3f}" for k, v in scores.items()}
+        )
+    return pd.DataFrame(rows)
 
 
-def simulated(_: Path, work: Path) -> megjax.Study:
-    store = store_at(work, megjax.simulate, n_trials=120)
-    return run_study(work, store, {"test": 0.25}, protocol="split", models=WAVENETS)
-
-
-def ssvep(data: Path, work: Path) -> megjax.Study:
-    events = {"rest": 1, "13 Hz": 2, "21 Hz": 3, "17 Hz": 4}
-    settings = {
-        "events": events,
-        "tmin": 2,
-        "tmax": 3.996,
-        "l_freq": 10,
-        "h_freq": 45,
-        "resample": 128,
-    }
-    store = store_at(work, megjax.prepare, data / "ssvep-eeg", **settings)
-    last_recording = {"test": 0.01, "test_by": "recording", "shuffle": False}
-    study = run_study(work, store, last_recording, protocol="split", seeds=3, models=["eegnet"])
-    result = study.importance("frequency", bandwidth=0.5, n_permutations=3)
-    result.plot(by="class").savefig(DOCS / "ssvep.png", dpi=130)
-    write_table("ssvep-peaks", ssvep_peaks(result, study, store))
-    return study
-
-
-def ssvep_peaks(result: Any, study: megjax.Study, store: megjax.Store) -> pd.DataFrame:
-    """Each class's three highest bands, beside those of a control that brings in no flicker."""
-    runs = [megjax.load_run(path) for path in study.runs["path"]]
-    trials = store.trials.iloc[runs[0].split["test"]].reset_index()
-    rest = trials[trials["label"] == "rest"].groupby("subject")["index"].agg(list)
-    rng = np.random.default_rng(0)
-    donors = [rng.choice(rest[subject]) for subject in trials["subject"]]
-    own, other = (np.fft.rfft(store.read(rows)) for rows in (trials["index"], donors))
-    true = np.arange(len(trials)), [runs[0].classes.index(label) for label in trials["label"]]
-    losses = {}
-    for hertz in range(10, 46):
-        x = np.fft.irfft(np.where(np.fft.rfftfreq(len(store.times), 1 / 128) == hertz, other, own))
-        probabilities = [run.predict_proba(x, trials["subject"], prepared=True) for run in runs]
-        losses[hertz] = -np.mean([np.log(p[true]) for p in probabilities], axis=0)
-    maps = {
-        "`importance`": pd.DataFrame(result.per_class, result.classes, result.axes["frequency"]),
-        "Bands from rest trials": pd.DataFrame(losses).groupby(trials["label"]).mean(),
-    }
-    highest = {
-        name: table.apply(lambda row: ", ".join(f"{f:g}" for f in row.nlargest(3).index), axis=1)
-        for name, table in maps.items()
-    }
-    return pd.DataFrame(highest).drop("rest").reset_index(names="Class")
-
-
-def accuracy_table(study: megjax.Study) -> pd.DataFrame:
-    def with_interval(mean: str, low: str, high: str) -> list[str]:
-        return [
-            f"{m:.3f} ({a:.2f} to {b:.2f})" for m, a, b in summary[[mean, low, high]].to_numpy()
-        ]
-
-    summary = study.summary
-    table = pd.DataFrame(
-        {"Model": summary["model"], "All trials": with_interval("accuracy", "low", "high")}
-    )
-    if "subject_mean" in summary:
-        table["Mean of subjects"] = with_interval("subject_mean", "subject_low", "subject_high")
-    table["Largest class"] = summary["majority_rate"].map("{:.2f}".format)
-    return table
+TABLES = {
+    "tasks": task_table,
+    "parts": parts_table,
+    "new-subjects": new_subject_table,
+    "embeddings": embedding_table,
+}
 
 
 def write_table(name: str, table: pd.DataFrame) -> None:
-    text, page = table.to_markdown(index=False, disable_numparse=True), DOCS / "results.md"
+    text = table.to_markdown(index=False, disable_numparse=True)
     marked = re.compile(rf"(<!-- table {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    page.write_text(
-        marked.sub(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text("utf-8")), "utf-8"
-    )
+    page = marked.sub(lambda match: f"{match[1]}{text}\n{match[2]}", PAGE.read_text("utf-8"))
+    PAGE.write_text(page, "utf-8")
     print(f"{name}\n{text}\n", flush=True)
 
 
 def main() -> None:
-    studies = {function.__name__: function for function in (wrist, audvis, faces, ssvep, simulated)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("data", type=Path)
+    parser.add_argument("tasks", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)}; by default all")
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; by default all")
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "filter_length")  # The wrist trials are already cut.
-    for name in options.names or studies:
-        write_table(name, accuracy_table(studies[name](options.data, options.work / name)))
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"there is no table {unknown.pop()!r}")
+    for name in options.tables or TABLES:
+        write_table(name, TABLES[name](Experiments(options.tasks, options.work)))
 
 
 if __name__ == "__main__":
