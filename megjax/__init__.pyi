@@ -7,6 +7,7 @@ from .devices.cluster import join_cluster as join_cluster
 from .errors import MegjaxError as MegjaxError
 from .errors import MegjaxWarning as MegjaxWarning
 from .estimators import Classifier as Classifier
+from .estimators import Regressor as Regressor
 from .ingest.prepare import prepare as prepare
 from .ingest.prepare import preview as preview
 from .ingest.simulation import simulate as simulate

@@ -97,6 +97,11 @@ def metrics_text(metrics: dict[str, Any]) -> str:
             * is_optimistic
         )
         title = f"{name} ({scores['n_trials']} trials{note})"
+        if "r2" in scores:
+            blocks += [f"{title}\n{table_text(regression_table(scores))}"]
+            subjects = pd.DataFrame.from_dict(scores["per_subject"], orient="index")
+            blocks += [f"By subject\n{table_text(subjects, index=True)}"]
+            continue
         if "accuracy" not in scores:
             blocks.append(f"{title}\nMean squared error {scores['loss']:.4f}")
             continue
@@ -117,13 +122,24 @@ def metrics_text(metrics: dict[str, Any]) -> str:
     return "\n\n".join(blocks) or "No trials were held out, so there are no scores."
 
 
+def regression_table(scores: dict[str, Any]) -> pd.DataFrame:
+    """One set's scores for each target, above those of always predicting the training mean."""
+    rows = dict(scores["per_target"])
+    if len(rows) > 1:
+        rows["mean of the targets"] = {name: scores[name] for name in scores["chance"]}
+    rows["chance (the training mean)"] = scores["chance"]
+    return pd.DataFrame.from_dict(rows, orient="index").reset_index(names="target")
+
+
 def run_text(summary: dict[str, Any]) -> str:
     facts = {
         "Run": summary["path"],
         "Model": f"{summary['model']}, {summary['parameters']:,} parameters",
         "Store": summary["store"],
         "Subjects": listing(summary["subjects"]),
-        "Classes": listing(summary["classes"]),
+        "Targets" if summary["config"]["train"].get("task") == "regression" else "Classes": listing(
+            summary["classes"]
+        ),
         "Split": ", ".join(f"{count} {name}" for name, count in summary["split"].items()),
         "Epochs": summary["epochs"]
         and f"{summary['epochs']}, with the weights of epoch {summary['best_epoch']}",
@@ -137,6 +153,8 @@ def run_text(summary: dict[str, Any]) -> str:
 
 def candidate_table(candidates: list[dict[str, Any]]) -> pd.DataFrame:
     """What was tried, with its validation score, and what was kept."""
-    table = pd.DataFrame(candidates).rename(columns={"accuracy": "validation accuracy"})
+    table = pd.DataFrame(candidates).rename(
+        columns={"accuracy": "validation accuracy", "r2": "validation r2"}
+    )
     chosen = [", ".join(f"{k} {v}" for k, v in row["choices"].items()) for row in candidates]
     return table.assign(choices=chosen)

@@ -8,15 +8,16 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from helpers import CHANNELS, make_epochs, planted
-from megjax import Classifier, MegjaxError
+from megjax import Classifier, MegjaxError, Regressor
 
 QUICK = {"train.epochs": 12, "train.learning_rate": 0.02}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learns_checks():
-    results = check_estimator(Classifier("linear", QUICK), on_fail=None)
+@pytest.mark.parametrize("estimator", [Classifier("linear", QUICK), Regressor("lda")], ids=repr)
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator, on_fail=None)
     assert {
         row["check_name"]: row["exception"] for row in results if row["status"] == "failed"
     } == {}

@@ -98,15 +98,16 @@ def predict(
 
     path = files.new_path(out)
     policy: Any = unseen
-    table = megjax.load_run(run).predict_table(
-        inputs[0] if len(inputs) == 1 else inputs, subject, unseen=policy
-    )
+    loaded = megjax.load_run(run)
+    table = loaded.predict_table(inputs[0] if len(inputs) == 1 else inputs, subject, unseen=policy)
     if is_primary():
         files.write_csv(path, table)
     result = {
         "path": path,
         "trials": len(table),
-        "counts": table["predicted"].value_counts().to_dict(),
+        "counts": table["predicted"].value_counts().to_dict()
+        if loaded.config.train.task == "classification"
+        else {},
     }
     show(result, as_json, lambda _: f"Wrote predictions for {len(table)} trials to {path}")
 

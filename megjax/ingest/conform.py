@@ -62,7 +62,7 @@ def _brain(layout: Layout) -> list[str]:
 def conform(
     data: Any,
     layout: Layout,
-    classes: Sequence[Label],
+    classes: Sequence[Label] | None,
     subject: str | Sequence[str] | None,
     prepared: bool,
 ) -> Iterator[TrialSource]:
@@ -96,7 +96,9 @@ def _as_prepared(values: np.ndarray, layout: Layout) -> TrialSource:
     return View.of(layout, pd.DataFrame({"subject": [None] * len(values)}), values)
 
 
-def _preprocess_all(data: Any, layout: Layout, classes: Sequence[Label]) -> Iterator[TrialSource]:
+def _preprocess_all(
+    data: Any, layout: Layout, classes: Sequence[Label] | None
+) -> Iterator[TrialSource]:
     # The user's table and the choice of recordings were about the training data.
     skipped = [*RECORDING_CHOICE, "table"]
     if "table" in layout.preprocessing:
@@ -132,7 +134,7 @@ def _find_with_pattern(data: Any, settings: PrepareSettings, pattern: str | None
 
 
 def _preprocess_one(
-    source: Source, layout: Layout, classes: Sequence[Label], settings: PrepareSettings
+    source: Source, layout: Layout, classes: Sequence[Label] | None, settings: PrepareSettings
 ) -> tuple[pd.DataFrame, np.ndarray]:
     opened = source.open()
     check_against(opened, layout, source.name, settings)
@@ -149,7 +151,9 @@ def _preprocess_one(
             {} if has_label else {"label": None, "events": None, "where": {}}
         )
         chosen = select_trials(source, opened, settings.model_copy(update=unlabelled), None)
-        is_alike = "table" not in layout.preprocessing and set(chosen.labels) & set(classes)
+        is_alike = "table" not in layout.preprocessing and (
+            classes is None or set(chosen.labels) & set(classes)
+        )
         if settings.window is None and chosen.labels and not is_alike:
             warn(
                 f"{source.name} is cut at the events {listing(dict.fromkeys(chosen.labels), 5)} of "

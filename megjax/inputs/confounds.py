@@ -7,7 +7,7 @@ from megjax.errors import listing, warn
 from megjax.inputs.splits import Split
 
 
-def warn_of_confounds(trials: pd.DataFrame, split: Split) -> None:
+def warn_of_confounds(trials: pd.DataFrame, split: Split, what: str = "label") -> None:
     """Warn where the subject or the recording gives a scored trial's label away."""
     tests = [name for name in split if name not in ("train", "validation", "development")]
     scored = [split[name] for name in tests or split if name != "train"]
@@ -25,20 +25,20 @@ def warn_of_confounds(trials: pd.DataFrame, split: Split) -> None:
     is_pure, telling = one_label(["subject"])
     if telling and is_pure.all():
         warn(
-            "The label never varies within a subject, so the model can decode the subject in its "
-            'place. Score it on other subjects, with split.by = "subject".'
+            f"The {what} never varies within a subject, so the model can decode the subject in "
+            'its place. Score it on other subjects, with split.by = "subject".'
         )
     elif telling:
         warn(
-            f"The label never varies within subject {listing(sorted(map(str, telling)))}, so the "
-            "model can decode the subject in its place."
+            f"The {what} never varies within subject {listing(sorted(map(str, telling)))}, so "
+            "the model can decode the subject in its place."
         )
     else:
         is_pure, telling = one_label(["subject", "session"])
         if telling and is_pure.all():
             warn(
-                "The label never varies within a recording, so the model can decode the recording "
-                'in its place. Score it on other recordings, with split.by = "recording".'
+                f"The {what} never varies within a recording, so the model can decode the "
+                'recording in its place. Score it on other recordings, with split.by = "recording".'
             )
 
 

@@ -21,6 +21,7 @@ from megjax.stats import holm
 from megjax.stats.projections import principal_components, tsne
 from megjax.store.reader import Store
 from megjax.training.examples import Batch
+from megjax.training.objectives import Classification
 from megjax.training.programs import score_batch
 
 if TYPE_CHECKING:
@@ -179,6 +180,10 @@ def analyse_embeddings(
     run = load_run(run)
     if not isinstance(run.model, Decoder) or not run.model.embedding:
         raise MegjaxError("This run has no subject embeddings. Train it with model.embedding = 10.")
+    if not isinstance(run.objective, Classification):
+        raise MegjaxError(
+            "The analysis of embeddings compares accuracies, and this run has no classes."
+        )
     on, source = choose_set(run, on), run.own_trials(store)
     run = run.for_set(on)
     examples = run.examples(source, run.split[on])
@@ -215,4 +220,4 @@ def analyse_embeddings(
 
 def _guess(model: Decoder, mesh: Any, variables: Any, table: jax.Array, batch: Batch) -> np.ndarray:
     swapped = variables | {"params": variables["params"] | {"embedding": table}}
-    return np.asarray(score_batch(model, mesh, swapped, batch)[1]).argmax(axis=1)
+    return np.asarray(score_batch(model, Classification, mesh, swapped, batch)[1]).argmax(axis=1)

@@ -199,7 +199,7 @@ class _Search:
         self._folds: list[tuple[np.ndarray, np.ndarray | None]] = [(self.features.gram, None)]
         if feature_map.uses_labels:
             # Dealing trials in the order of subject and class keeps each fold balanced.
-            order = np.lexsort((self._targets.values.argmax(axis=1), self._targets.subject))
+            order = np.lexsort((*self._targets.values.T, self._targets.subject))
             masks = [np.argsort(order) % _N_FOLDS == fold for fold in range(_N_FOLDS)]
             self._folds = [(features(sample[~mask])[1].gram, mask) for mask in masks]
 

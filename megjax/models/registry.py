@@ -114,7 +114,16 @@ def resolve_fields(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _resolve_candidate(name: str, candidate: _Candidate) -> dict[str, Any]:
     check_choice(f"model of the candidate {name}", candidate.model.get("name"), list(MODELS))
-    shared = {"class_weights", "ensemble", "refit", "seed", "data", "checkpoint_seconds"}
+    shared = {
+        "task",
+        "target",
+        "class_weights",
+        "ensemble",
+        "refit",
+        "seed",
+        "data",
+        "checkpoint_seconds",
+    }
     if fixed := sorted(shared & set(candidate.train)):
         raise MegjaxError(f"train.{fixed[0]} holds for all candidates. Set it outside {name}.")
     if candidate.model.get("encoder"):

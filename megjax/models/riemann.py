@@ -156,13 +156,13 @@ class Riemann(ClosedForm):
         if self.kind != "xdawn":
             axes = np.linalg.eigh(_covariance(x))[1].T[-count:]
             return {"filters": axes if count < x.shape[1] else np.eye(count)}
-        label, fitted = targets.values.argmax(axis=1), {}
-        shared = _xdawn(x, label, self.n_classes, count)
+        values, fitted = targets.values, {}
+        shared = _xdawn(x, values, count)
         each = [shared] * self.n_subjects
         for index in np.unique(targets.subject) if is_individual and self.uses_subject else ():
             own = targets.subject == index
-            if len(np.unique(label[own])) == self.n_classes:
-                each[index] = _xdawn(x[own], label[own], self.n_classes, count)
+            if np.ptp(values[own], axis=0).all():
+                each[index] = _xdawn(x[own], values[own], count)
         for i, name in enumerate(("filters", "responses")):
             fitted[name] = shared[i]
             if self.uses_subject:
@@ -239,14 +239,17 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
     return (vectors * np.maximum(values, floor)[..., None, :] ** -0.5) @ vectors.swapaxes(-1, -2)
 
 
-def _xdawn(x: np.ndarray, label: np.ndarray, n_classes: int, count: int) -> tuple[Any, Any]:
-    """`count` spatial filters, taken from each class in turn, and that class's response in each."""
+def _xdawn(x: np.ndarray, targets: np.ndarray, count: int) -> tuple[Any, Any]:
+    """`count` spatial filters, taken from each class in turn, and that class's response in each.
+
+    A continuous target's response is the mean of the trials, weighted by its standardised values.
+    """
     covariance = _covariance(x)
     target = np.trace(covariance) / len(covariance) * np.eye(len(covariance))
     whitener = _inverse_root((1 - _XDAWN_SHRINKAGE) * covariance + _XDAWN_SHRINKAGE * target)
     filters, responses = [], []
-    for index in range(n_classes):
-        evoked = x[label == index].sum(axis=0) / max(1, np.sum(label == index))
+    for target in targets.T.astype(np.float32):
+        evoked = np.tensordot(target, x, 1) / max(1, np.abs(target).sum())
         evoked = evoked - evoked.mean(axis=1, keepdims=True)
         axes = np.linalg.svd(whitener @ evoked, full_matrices=False)[0].T @ whitener
         filters.append(axes / np.linalg.norm(axes, axis=1, keepdims=True))

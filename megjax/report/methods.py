@@ -3,6 +3,7 @@
 from typing import Any
 
 from megjax.interpret.permutation.result import Importance
+from megjax.runs.description import settings_text
 
 _PROTOCOLS = {
     "kfold": "{folds}-fold cross-validation by {by}",
@@ -24,6 +25,15 @@ def describe_protocol(header: dict[str, Any]) -> str:
         if study["select"] == "best"
         else "scores were averaged over them"
     )
+    if grid := study.get("search"):
+        drawn = (
+            f", of which {study['search_samples']} combinations were drawn"
+            if "search_samples" in study
+            else ""
+        )
+        seeds += f". In each fold, its validation trials chose among {settings_text(grid)}{drawn}"
+    if study["level"] == "subject":
+        protocol += ", with a model for each subject"
     return (
         f"Models were scored by {protocol}. Any early stopping used trials of each fold's training "
         f"part. Seeds were {study['seeds']}, and {seeds}. Pairs of models were compared by a "

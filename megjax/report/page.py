@@ -28,11 +28,13 @@ from megjax.runs.description import describe_data, describe_model, describe_soft
 from megjax.runs.run import Run, load_run
 from megjax.stats import wilson_interval
 from megjax.store.reader import Store
+from megjax.studies.figures import plot_predicted_values
+from megjax.studies.outcomes import outcomes_of
 from megjax.studies.outputs import study_figures
 from megjax.studies.overview import overview
 from megjax.studies.results import Study, load_study
 from megjax.studies.time_course import TimeCourse
-from megjax.summaries import as_html, candidate_table, number_text, store_text
+from megjax.summaries import as_html, candidate_table, number_text, regression_table, store_text
 
 _TITLES = {
     "Embeddings": "Subject embeddings",
@@ -149,7 +151,7 @@ def _add_run(page: _Page, run: Run) -> list[str]:
     if len(run.history):
         _add_learning_curves(page, run)
     if len(run.candidates) > 1:
-        note = "The model adds up these candidates' logits. One with the weight 0 was left out."
+        note = "The model adds up these candidates' outputs. One with the weight 0 was left out."
         page.table("Training", "Candidates", candidate_table(run.log.candidates), note)
     if run.metrics:
         _add_scores(page, run)
@@ -179,10 +181,13 @@ def _add_scores(page: _Page, run: Run) -> None:
     if not run.objective.predicts:
         page.table("Scores", "Overall", table, f"The loss is the {run.objective.loss_name}.")
         return
-    table[["low", "high"]] = table["accuracy_interval"].tolist()
     is_optimistic = "validation" in run.metrics and run.metrics["validation"].get(
         "optimistic", True
     )
+    if "r2" in table:
+        _add_regression_scores(page, run, _OPTIMISTIC * is_optimistic)
+        return
+    table[["low", "high"]] = table["accuracy_interval"].tolist()
     note = f"low and high are Wilson's 95% interval. {_OPTIMISTIC * is_optimistic}"
     page.table("Scores", "Overall", table.filter(["set", "n_trials", *_ACCURACY, *_OTHERS]), note)
     for i, (name, scores) in enumerate(run.metrics.items(), 1):
@@ -191,6 +196,24 @@ def _add_scores(page: _Page, run: Run) -> None:
         page.figure("Scores", f"Subjects and confusion{suffix}", _plot_set(name, scores, subjects))
         subjects = subjects.reset_index(names="subject")
         page.table("Scores", f"By subject{suffix}", subjects, f"The {name} set.")
+
+
+def _add_regression_scores(page: _Page, run: Run, note: str) -> None:
+    outcomes = outcomes_of(run.path, run.classes)
+    tables = {name: regression_table(scores) for name, scores in run.metrics.items()}
+    overall = pd.concat(tables, names=["set", None]).reset_index("set")
+    page.table("Scores", "Overall", overall, f"mae is in the target's units. {note}")
+    for i, (name, scores) in enumerate(run.metrics.items(), 1):
+        own = outcomes[outcomes["set"] == name].assign(model=run.config.model["name"])
+        suffix = f" ({i})" * (len(run.metrics) > 1)
+        page.figure("Scores", f"Predictions{suffix}", plot_predicted_values(own, name))
+        subjects = pd.DataFrame.from_dict(scores["per_subject"], orient="index")
+        page.table(
+            "Scores",
+            f"By subject{suffix}",
+            subjects.reset_index(names="subject"),
+            f"The {name} set.",
+        )
 
 
 def _plot_set(name: str, scores: dict[str, Any], subjects: pd.DataFrame) -> Figure:
@@ -217,11 +240,18 @@ def _add_study(page: _Page, study: Study) -> list[str]:
         note = "Each model minus the other, with a 95% bootstrap interval and Holm-corrected p."
         page.table("Scores", "Model comparisons", study.pairs, note)
     page.table("Scores", "By subject", study.by_subject)
+    if len(study.choices):
+        page.table(
+            "Training",
+            "Search",
+            study.choices,
+            "The settings that each fold's validation trials chose.",
+        )
     for name, figure in study_figures(study):
         section = "Training" if name == "training" else "Scores"
         page.figure(section, name.replace("-", " ").capitalize(), figure)
     trained = []
-    for run in study.runs.drop_duplicates("model").itertuples():
+    for run in study.runs[study.runs["selected"]].drop_duplicates("model").itertuples():
         first = study.load_run(run.path)
         title = f"The model {run.model}, in its first run,"
         trained.append(describe_model(first.header, asdict(first.log), first.split, title))

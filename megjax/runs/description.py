@@ -97,6 +97,10 @@ SENTENCES: dict[str, dict[str, Sentence]] = {
         "noise": "Gaussian noise with a standard deviation of {:g} was added to training trials.",
     },
     "train": {
+        "task": {"classification": "", "regression": "The model minimised the squared error."},
+        "target": lambda target: (
+            f"It predicted {target} from the trial table." * (target != "label")
+        ),
         "optimizer": {
             "adam": "Networks were trained with Adam (Kingma and Ba, 2015).",
             "sgd": "Networks were trained by stochastic gradient descent.",
@@ -128,13 +132,15 @@ SENTENCES: dict[str, dict[str, Sentence]] = {
         "precision": "Training was computed in {}.",
         "monitor": {
             "accuracy": "The weights of the epoch with the best validation accuracy were kept.",
+            "balanced_accuracy": "The epoch with the best validation balanced accuracy was kept.",
+            "auc": "The weights of the epoch with the best validation AUC were kept.",
             "loss": "The weights of the epoch with the lowest validation loss were kept.",
             "none": "The weights at the end of training were kept.",
         },
         "patience": "Training stopped after {} epochs without improvement.",
         "seed": lambda seed: f"The seed of training was {seed}.",
         "ensemble": lambda n: (
-            f"The logits of {n} networks with different seeds were averaged." * (n > 1)
+            f"The outputs of {n} networks with different seeds were averaged." * (n > 1)
         ),
         "class_weights": lambda weights: (
             "Classes were weighted by the inverse of their size."
@@ -184,11 +190,12 @@ def describe_data(header: Table) -> str:
     seen = range(first, layout["n_times"], scale["decimate"])[: scale.get("n_times")]
     start, end = (tmin + seen[i] / info["sfreq"] for i in (0, -1))
     filters = f"Their passband was {info['highpass']:g} to {info['lowpass']:g} Hz."
+    is_classes = header["config"]["train"].get("task") != "regression"
     steps = settings_text(layout["preprocessing"])
     return _joined(
         f"The model saw {len(info['ch_names'])} channels and {len(seen)} samples at "
-        f"{info['sfreq'] / scale['decimate']:g} Hz, from {start:.3f} to {end:.3f} s, of trials in "
-        f"{len(header['classes'])} classes.",
+        f"{info['sfreq'] / scale['decimate']:g} Hz, from {start:.3f} to {end:.3f} s.",
+        f"The trials were of {len(header['classes'])} classes." * is_classes,
         filters * (info["highpass"] > 0 or info["lowpass"] < info["sfreq"] / 2),
         f"They were prepared with MNE-Python (Gramfort et al., 2013), with {steps}." * bool(steps),
     )
@@ -218,7 +225,7 @@ def describe_model(header: Table, log: Table, split: Table, title: str = "The mo
     if not any(member.get("fields", member).get("subject_layer") for member in members):
         train.pop("subject_l2", None)
     if not log["history"]:  # Nothing took a gradient step.
-        train = {key: train.get(key) for key in ("class_weights", "refit")}
+        train = {key: train.get(key) for key in ("task", "target", "class_weights", "refit")}
     tuned = header.get("finetuned")
     return _joined(
         *sentences("scale", tables["scale"]),
@@ -248,8 +255,8 @@ def _model_sentences(model: Table, rows: list[Table], title: str) -> Iterator[st
         yield f"{title} was {with_settings(model, model['name'])}."
         return
     yield (
-        f"{title} was a weighted sum of the logits of candidates, whose non-negative weights "
-        "minimised the penalised log-loss of validation trials, and for closed forms of "
+        f"{title} was a weighted sum of the outputs of candidates, whose non-negative weights "
+        "minimised the penalised loss of validation trials, and for closed forms of "
         "cross-validated training trials too."
     )
     for name, candidate in model["candidates"].items():

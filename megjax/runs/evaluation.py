@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from megjax import devices
-from megjax.errors import warn
+from megjax.errors import MegjaxError, warn
 from megjax.files import PathLike
 from megjax.ingest.conform import align_store
 from megjax.runs.run import Run, load_run
 from megjax.runs.scoring import score_split
 from megjax.store.reader import Store, open_store
 from megjax.training.predictor import Unseen, check_units
+from megjax.training.targets import has_target, warn_of_lacking
 
 
 def evaluate(
@@ -49,6 +50,11 @@ def evaluate(
     mesh, first_new = devices.make_mesh(), run.header["store"]["n_trials"] if is_own else 0
     scored = score_split(run, source, run.split, mesh) if is_own else {}
     if len(new := np.arange(first_new, len(store))):
+        if not (is_known := has_target(store.trials.iloc[new], run.config.train)).all():
+            if not is_known.any():
+                raise MegjaxError(f"No new trial of {store.path} has a value in train.target.")
+            warn_of_lacking(int((~is_known).sum()))
+            new = new[is_known]
         check_units(run.examples(source, new, unseen, is_own))
         if set(store.digests(new)) & set(run.header["store"]["trained_digests"]):
             warn(

@@ -1,5 +1,6 @@
 """A trained run in forms that need no megjax."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import jax
@@ -27,7 +28,8 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
     to : "jax" | "torch", default "jax"
         "jax" writes a `jax.export` program for CPU, CUDA and TPU, with the scaler and weights
         inside. It takes preprocessed float32 trials in physical units and int32 subject indices,
-        and returns probabilities. "torch" writes a WaveNet's ``state_dict`` as an .npz file.
+        and returns probabilities, or a regression's values.
+        "torch" writes a WaveNet's ``state_dict`` as an .npz file.
 
     Returns
     -------
@@ -57,6 +59,7 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
             scratch.write_bytes(_exported(run).serialize())
     description = {
         "classes": run.classes,
+        "objective": asdict(run.objective),
         "subjects": run.subjects,
         "channels": run.layout.info["ch_names"],
         "sfreq": run.layout.sfreq,
@@ -79,7 +82,7 @@ def _exported(run: Run) -> jax.export.Exported:
         logits = infer(run.model, variables, scaled, subject[None])[0]
         # A program cannot raise, and must not take an unknown index for a known one.
         is_known = (subject >= lowest) & (subject < len(run.subjects))
-        return jnp.where(is_known, jax.nn.softmax(logits), jnp.nan)
+        return jnp.where(is_known, run.objective.require_predictions().exported(logits), jnp.nan)
 
     (trials,) = jax.export.symbolic_shape("trials")
     x = jax.ShapeDtypeStruct((trials, *run.layout.shape), jnp.float32)

@@ -11,7 +11,7 @@ from megjax.errors import MegjaxError, check_choice, listing, recorded_warnings,
 from megjax.files import PathLike
 from megjax.ingest.conform import align_store
 from megjax.ingest.prepare import prepare_like
-from megjax.inputs.splits import Split, check_split, make_split, restrict
+from megjax.inputs.splits import Split, restrict
 from megjax.models.decoder import Decoder
 from megjax.models.ensemble import members_of
 from megjax.models.subjects import subject_use
@@ -22,6 +22,9 @@ from megjax.store.reader import Store, is_store, open_store
 from megjax.training.config import Config
 from megjax.training.predictor import check_units
 from megjax.training.spec import RunSpec, Tuning
+from megjax.training.targets import split_with_target, stratified_by_target
+
+_FIXED = ("train.ensemble", "train.task", "train.target")
 
 
 def finetune(
@@ -79,9 +82,7 @@ def finetune(
     parent.objective.require_predictions()
     check_tuning(parent.model, parent.scaler.shape, len(parent.subjects), weights, embedding)
     tables = ("train.", "augment.", "split.")
-    if fixed := [
-        key for key in overrides or () if not key.startswith(tables) or key == "train.ensemble"
-    ]:
+    if fixed := [key for key in overrides or () if not key.startswith(tables) or key in _FIXED]:
         raise MegjaxError(f"Fine-tuning keeps the run's model and scaling, so {fixed[0]} is fixed.")
     config = Config.parse(override(parent.config.tables() | {"split": {}}, overrides))
     if is_store(data):
@@ -142,20 +143,19 @@ def _choose_split(
     given: Mapping[str, Any] | None,
     overrides: Mapping[str, Any] | None,
 ) -> Split:
-    trials, is_own = store.trials, parent.was_trained_on(store)
+    trials, is_own = stratified_by_target(store.trials, config.train), parent.was_trained_on(store)
     own_rows = np.flatnonzero(trials["subject"] == subject)
     is_resplit = any(key.startswith("split.") for key in overrides or ())
     if given is None and is_own and subject in parent.subjects and not is_resplit:
         given = restrict(parent.split, own_rows)
-    if given is None:
-        only = config.split.only | {"subject": [subject]}
-        sets = make_split(trials, config.split.model_copy(update={"only": only}))
-    else:
-        sets = check_split(trials, given)
+    only = config.split.only | {"subject": [subject]}
+    sets = split_with_target(trials, config.split.model_copy(update={"only": only}), given)
     everything = np.concatenate(list(sets.values()))
     if not np.isin(everything, own_rows).all():
         raise MegjaxError(f"The split holds trials of other subjects than {subject!r}.")
-    parent.objective.encode(trials.iloc[everything])  # Refuses a class that the run does not know.
+    parent.objective.encode(
+        store.trials.iloc[everything]
+    )  # Refuses a class that the run does not know.
     held_out = np.setdiff1d(everything, sets["train"])
     shared = set(store.digests(held_out)) & set(parent.header["store"]["trained_digests"])
     if np.isin(held_out, parent.split["train"]).any() if is_own else shared:

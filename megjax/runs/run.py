@@ -43,7 +43,7 @@ class Run(Predictor):
     variables : dict
         Its fitted variables: those of the best training epoch, or of the refit if there was one.
     classes : list
-        The labels, in the order of the columns of `predict_proba`.
+        The labels, in the order of the columns of `predict_proba`, or a regression's targets.
     subjects : list of str
         The subjects that it was trained on.
     times : ndarray, shape (n_times,)
@@ -69,8 +69,10 @@ class Run(Predictor):
     header: dict[str, Any]
 
     def __repr__(self) -> str:
-        score = self.objective.measures[-1]
-        scores = "".join(f", {name} {score} {row[score]:.3f}" for name, row in self.metrics.items())
+        score = self.objective.headline_score
+        scores = "".join(
+            f", {name} {score} {row[score] or 0:.3f}" for name, row in self.metrics.items()
+        )
         return f"<Run {self.path.name}: {self.config.model['name']}{scores}>"
 
     def _repr_html_(self) -> str:
@@ -94,11 +96,10 @@ class Run(Predictor):
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        objective, saved = self.objective.require_predictions(), folder.read_outputs(self.path)
+        self.objective.require_predictions()
+        saved = folder.read_outputs(self.path)
         trials = pd.DataFrame({name: saved[name] for name in ("subject", "session")})
-        table = self.tabulate(
-            trials.assign(label=objective.decode(saved["label"])), saved["logits"]
-        )
+        table = self.held_out_table(trials, saved["label"], saved["logits"])
         table.insert(0, "trial", saved["trial"])
         table.insert(0, "set", saved["set"])
         return table
@@ -217,7 +218,9 @@ def _read_predictor(path: Path, header: dict[str, Any], own: nn.Module | None) -
         scaler=read_scaler(path, config, layout),
         layout=layout,
         config=config,
-        objective=objective_type(model)(tuple(header["classes"])),
+        objective=objective_type(model, config.train)(
+            tuple(header["classes"]), **header.get("objective", {})
+        ),
         subjects=facts["subjects"],
         recordings=facts["recordings"],
         log=log,

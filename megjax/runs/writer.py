@@ -46,6 +46,7 @@ def create_run(
         "version": folder.FORMAT_VERSION,
         "config": spec.config.tables(),
         "classes": start.classes,
+        "objective": {k: v for k, v in asdict(spec.objective).items() if k != "names"},
         "subjects": last.subjects,
         "store": {
             "path": str(store.path),
@@ -126,11 +127,12 @@ def _write_predictor(path: Path, fitted: Predictor, mesh: Mesh) -> None:
 
 def _write_outputs(path: Path, fitted: Predictor, scored: dict[str, ScoredSet]) -> None:
     trials = pd.concat({name: part.trials for name, part in scored.items()}, names=["set", "trial"])
-    outputs = np.concatenate([part.outputs for part in scored.values()])
-    table = fitted.tabulate(trials, outputs).reset_index()
+    in_units = fitted.objective.require_predictions().in_units
+    outputs = in_units(np.concatenate([part.outputs for part in scored.values()]))
+    targets = in_units(np.concatenate([part.targets for part in scored.values()]))
+    table = fitted.held_out_table(trials, targets, outputs).reset_index()
     files.write_csv(path / "predictions.csv", table)
     # The CSV escapes text for spreadsheets, so the exact values are kept apart.
     arrays = {name: table[name].to_numpy(str) for name in ("set", "subject", "session")}
-    targets = np.concatenate([part.targets for part in scored.values()])
     arrays |= {"trial": table["trial"].to_numpy(), "label": targets, "logits": outputs}
     files.write_arrays(path / "outputs.npz", arrays)

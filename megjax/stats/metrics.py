@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
-from sklearn.metrics import confusion_matrix, roc_auc_score
+from sklearn.metrics import confusion_matrix
 
 from megjax.stats.intervals import wilson_interval
+from megjax.stats.scores import SCORES
 
 
 def score_logits(logits: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
@@ -23,6 +24,6 @@ def score_logits(logits: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
         "majority_rate": float(sizes.max() / n_trials),
         "loss": float(-log_p[np.arange(n_trials), labels].mean()),
     }
-    if n_classes == 2 and sizes.all():
-        scores["auc"] = float(roc_auc_score(labels, log_p[:, 1] - log_p[:, 0]))
+    if np.count_nonzero(sizes) > 1:
+        scores["auc"] = float(SCORES["auc"].measure(labels, logits))
     return scores | {"confusion": confusion.tolist()}

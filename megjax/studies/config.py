@@ -12,7 +12,8 @@ from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.inputs.splits import Selection, SplitSettings, Unit
 from megjax.settings import Settings, merge, override, read_config
 from megjax.stats.scores import SCORES
-from megjax.training.config import Config, ConfigLike
+from megjax.studies.search import dotted
+from megjax.training.config import Config, ConfigLike, TrainSettings
 
 _TABLES = ("model", "split", "scale", "augment", "train")
 _MOST_SEEDS = 1000
@@ -75,6 +76,11 @@ class StudySettings(Settings):
         "generalization", "pairwise" and "domain-shift".
     vectorize : int | None, default 1 on a CPU and otherwise up to 8
         The number of runs that take their steps in one vmapped program.
+    search : dict, default none
+        Lists of values by dotted key, as in ``{"train.l2": [0, 0.1]}``. Every combination is
+        trained in each fold, and the one that scores best on that fold's validation trials counts.
+    search_samples : int | None, default None
+        Try only this many of the combinations, drawn at random.
     models : list | dict
         The models to compare: the names of their configs, or a table for each.
     """
@@ -91,6 +97,8 @@ class StudySettings(Settings):
     subsets: dict[str, Selection] = Field(default_factory=dict)
     analyses: list[_Analysis] = Field(default_factory=list)
     vectorize: PositiveInt | None = None
+    search: Annotated[dict[str, list[Any]], BeforeValidator(dotted)] = Field(default_factory=dict)
+    search_samples: PositiveInt | None = None
     models: _Models = Field(default_factory=dict)
 
 
@@ -148,6 +156,11 @@ class StudyConfig:
     study: StudySettings
     split: SplitSettings
     variants: dict[str, Variant]
+
+    @property
+    def train(self) -> TrainSettings:
+        """The first model's settings, whose task and target all share."""
+        return next(iter(self.variants.values())).config.train
 
     def tables(self) -> dict[str, Any]:
         """Every setting, resolved, as a config that gives the same study."""
@@ -211,7 +224,27 @@ def load_study_config(
         variants[name] = Variant(name, resolved, level == "subject", settings, modules.get(name))
         if parent := variants[name].needs:
             _check_start(variants[name], variants[parent])
+    _check_together(study, variants)
     return StudyConfig(study, split, variants)
+
+
+def _check_together(study: StudySettings, variants: dict[str, Variant]) -> None:
+    targets = {
+        (one.config.train.task, *one.config.train.target_columns) for one in variants.values()
+    }
+    if len(targets) > 1:
+        raise MegjaxError(
+            "A study's models must share train.task and train.target. Set them once, for all."
+        )
+    if study.search and (later := [one.name for one in variants.values() if one.needs]):
+        raise MegjaxError(
+            f"study.search cannot go with {later[0]}, which starts from another model's runs."
+        )
+    if study.search_samples and not study.search:
+        raise MegjaxError("study.search_samples needs study.search, the values to draw from.")
+    ((task, *columns),) = targets
+    if study.analyses and task == "classification" and columns != ["label"]:
+        warn("study.analyses decodes the store's labels, and not the column in train.target.")
 
 
 def _split_of_models(study: StudySettings) -> dict[str, Any]:

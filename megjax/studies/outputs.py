@@ -29,7 +29,7 @@ _MOST_HISTORIES = 10
 def write_results(study: Study, store: Store) -> None:
     """These all follow from the runs, so writing them again changes nothing."""
     tables = {"summary": study.summary, "pairs": study.pairs, "subjects": study.by_subject}
-    for name, table in tables.items():
+    for name, table in (tables | {"choices": study.choices}).items():
         if len(table):
             write_table(study.path / name, table)
     for name, figure in study_figures(study):

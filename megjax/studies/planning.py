@@ -14,11 +14,15 @@ from megjax.errors import MegjaxError
 from megjax.inputs.splits import Split, check_split, restrict
 from megjax.models.subjects import with_subjects
 from megjax.runs.finetuning import check_tuning
+from megjax.settings import override
 from megjax.store.reader import Store, TrialSource
 from megjax.store.views import View
 from megjax.studies.config import StudyConfig, Variant
 from megjax.studies.folds import Fold
+from megjax.studies.search import choices
+from megjax.training.config import Config
 from megjax.training.spec import RunSpec, Tuning, specify
+from megjax.training.targets import stratified_by_target
 
 _IN_MEMORY_SHARE = 0.15
 
@@ -45,38 +49,48 @@ def plan_runs(
     path: Path, store: Store, config: StudyConfig, folds: list[Fold]
 ) -> Iterator[PlannedRun]:
     source, seeds = _in_memory_if_small(store), list(dict.fromkeys(config.study.seeds))
+    searched = choices(config.study.search, config.study.search_samples)
     stages: dict[str | None, int] = {None: -1}
     specs: dict[Path, RunSpec] = {}
-    for variant in config.variants.values():
+    for variant, fold in itertools.product(config.variants.values(), folds):
         stages[variant.name] = stages[variant.needs] + 1
         needed = config.variants.get(variant.needs or "")
-        for fold in folds:
-            parts = list(_parts(store, variant, fold))
-            for seed, part in itertools.product(seeds, parts):
-                folder = _run_folder(variant, fold, part, seed)
-                parent = needed and path / _run_folder(needed, fold, part, seed)
-                # Seeds share their checks, unless each starts from a run of its own.
-                spec = (
-                    None if parent else specs.get(path / _run_folder(variant, fold, part, seeds[0]))
+        if config.study.search and "validation" not in fold.split:
+            raise MegjaxError("study.search chooses on validation trials. Set split.validation.")
+        runs = itertools.product(seeds, _parts(store, variant, fold), enumerate(searched, 1))
+        for seed, part, (number, choice) in runs:
+            suffix = f"-choice{number}" if choice else ""
+            folder = _run_folder(variant, fold, part, seed, suffix)
+            parent = needed and path / _run_folder(needed, fold, part, seed)
+            # Seeds share their checks, unless each starts from a run of its own.
+            twin = (
+                None
+                if parent
+                else specs.get(path / _run_folder(variant, fold, part, seeds[0], suffix))
+            )
+            try:
+                spec = twin or _specify(
+                    source, _with_choice(variant, choice), part.split, parent, specs
                 )
-                try:
-                    spec = spec or _specify(source, variant, part.split, parent, specs)
-                except MegjaxError as error:
-                    whose = f", subject {part.subject!r}" if part.subject else ""
-                    raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
-                specs[path / folder] = spec = replace(
-                    spec, config=spec.config.with_train(seed=seed)
-                )
-                entry = {
-                    "path": folder.as_posix(),
-                    "model": variant.name,
-                    "subset": fold.subset,
-                    "fold": fold.name,
-                    "subject": part.subject,
-                    "fraction": part.fraction,
-                    "seed": seed,
-                }
-                yield PlannedRun(path / folder, spec, stages[variant.name], entry)
+            except MegjaxError as error:
+                whose = f", subject {part.subject!r}" if part.subject else ""
+                raise MegjaxError(f"{variant.name}, {fold.name}{whose}: {error}") from error
+            specs[path / folder] = replace(spec, config=spec.config.with_train(seed=seed))
+            entry = {
+                "path": folder.as_posix(),
+                "model": variant.name,
+                "subset": fold.subset,
+                "fold": fold.name,
+                "subject": part.subject,
+                "fraction": part.fraction,
+                "seed": seed,
+            }
+            entry |= {"choice": choice} if choice else {}
+            yield PlannedRun(path / folder, specs[path / folder], stages[variant.name], entry)
+
+
+def _with_choice(variant: Variant, choice: dict[str, Any]) -> Variant:
+    return replace(variant, config=Config.parse(override(variant.config.tables(), choice)))
 
 
 def _specify(
@@ -96,7 +110,7 @@ def _specify(
             config=first.config.model_copy(
                 update={"train": config.train, "augment": config.augment}
             ),
-            split=check_split(source.trials, split),
+            split=check_split(stratified_by_target(source.trials, config.train), split),
             tuning=Tuning(parent, *arguments),
             warnings=(),
         )
@@ -106,9 +120,9 @@ def _specify(
     return specify(source, config, split, with_subjects(variant.module, n_subjects))
 
 
-def _run_folder(variant: Variant, fold: Fold, part: _Part, seed: int) -> Path:
+def _run_folder(variant: Variant, fold: Fold, part: _Part, seed: int, choice: str = "") -> Path:
     suffix = part.suffix if variant.per_subject else ""
-    return Path("runs", variant.name, f"{fold.name}{suffix}", f"seed{seed}")
+    return Path("runs", variant.name, f"{fold.name}{suffix}", f"seed{seed}{choice}")
 
 
 def _in_memory_if_small(store: Store) -> TrialSource:

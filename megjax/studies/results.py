@@ -22,7 +22,7 @@ from megjax.runs.run import Run, load_run
 from megjax.stats.scores import find_score
 from megjax.studies.comparison import Comparison
 from megjax.studies.outcomes import Predictions, outcomes_of, task_of
-from megjax.summaries import as_html
+from megjax.summaries import as_html, table_text
 
 FORMAT_VERSION = 2
 _RUN_KEYS = ["model", "subset", "fold", "subject", "fraction"]
@@ -57,7 +57,10 @@ class Study:
     def __repr__(self) -> str:
         title = f"Study {self.path}: {len(self.header['runs'])} runs"
         notes = [f"Warning: {message}" for message in self.warnings]
-        return "\n\n".join([title, *map(repr, self.comparisons.values()), *notes])
+        chosen = [f"Settings that each fold chose\n{table_text(self.choices)}"] * bool(
+            len(self.choices)
+        )
+        return "\n\n".join([title, *map(repr, self.comparisons.values()), *chosen, *notes])
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))
@@ -72,18 +75,31 @@ class Study:
         """One row for each run that made predictions.
 
         It has the run's `path`, `model`, `fold` and `seed`, whether it `diverged`, and whether it
-        is `selected`. With ``study.select = "best"`` only the best-validating seed is.
+        is `selected`. With ``study.select = "best"`` only the best-validating seed is, and with
+        ``study.search`` only the best-validating `choice`.
         """
         runs = pd.DataFrame(self.header["runs"])
         runs["path"] = [self.path / folder for folder in runs["path"]]
         runs = runs[[(folder / "outputs.npz").exists() for folder in runs["path"]]]
         runs["diverged"] = [read_header(folder).get("diverged", False) for folder in runs["path"]]
         runs["selected"] = True
-        if self._settings["select"] == "best":
+        keeps_seeds = self._settings["select"] == "all"
+        if self._settings.get("search") or not keeps_seeds:
             costs = pd.DataFrame(map(self._validation_costs, runs["path"]), runs.index)
             ranked = costs.sort_values(list(costs), kind="stable")
-            runs["selected"] = ~runs.loc[ranked.index].duplicated(_RUN_KEYS)
+            runs["selected"] = ~runs.loc[ranked.index].duplicated(
+                _RUN_KEYS + ["seed"] * keeps_seeds
+            )
         return runs
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """The settings that each fold chose, with one column for each key of ``study.search``."""
+        if "choice" not in self.runs:
+            return pd.DataFrame()
+        runs = self.runs[self.runs["selected"]].reset_index(drop=True)
+        keys = runs[[*_RUN_KEYS, "seed"]].replace("", None).dropna(axis=1, how="all")
+        return keys.join(pd.DataFrame(list(runs["choice"])))
 
     @property
     def warnings(self) -> list[str]:
@@ -104,7 +120,7 @@ class Study:
             facts = {key: run[key] for key in ("model", "subset", "fraction", "seed")}
             tables.append(table.assign(**facts))
         outcomes = pd.concat(tables, ignore_index=True)
-        if not self.runs["selected"].all():  # The validation trials chose among the seeds.
+        if not self.runs["selected"].all():  # The validation trials chose among the runs.
             outcomes["optimistic"] = outcomes["set"] == "validation"
         is_tested = outcomes["set"] != "validation"
         return outcomes[is_tested] if is_tested.any() else outcomes
@@ -144,6 +160,7 @@ class Study:
             "path": str(self.path),
             "runs": len(self.header["runs"]),
             "comparisons": comparisons,
+            "choices": self.choices.to_dict("records"),
             "warnings": self.warnings,
         }
 

@@ -49,4 +49,4 @@ def _with_models(config: dict[str, Any], names: set[str]) -> dict[str, Any]:
         for name, table in config["study"]["models"].items()
         if name in names
     }
-    return config | {"study": config["study"] | {"models": models}}
+    return config | {"study": {"search": {}} | config["study"] | {"models": models}}

@@ -21,6 +21,7 @@ from megjax.studies.results import FORMAT_VERSION, Study, load_study, own_module
 from megjax.studies.resuming import check_same_study
 from megjax.studies.scheduling import train_stages
 from megjax.training.config import ConfigLike
+from megjax.training.targets import only_with_target, stratified_by_target
 
 
 def study(
@@ -72,8 +73,11 @@ def study(
     is_new = not path.exists()
     version = FORMAT_VERSION if is_new else started_in(read_study_header(path))
     resolved = load_study_config(config, overrides, version, own_modules(model))
-    folds = make_folds(store.trials, resolved.study, resolved.split, splitter)
     with recorded_warnings() as warned:
+        trials = stratified_by_target(store.trials, resolved.train)
+        folds = make_folds(
+            trials, resolved.study, only_with_target(resolved.split, trials), splitter
+        )
         planned = list(plan_runs(path, store, resolved, folds))
         check_analyses(resolved.tables(), store)
     header = {

@@ -17,12 +17,13 @@ def warn_of_idle_settings(
     config: Config, member_configs: Sequence[Config], model: nn.Module, has_validation: bool
 ) -> None:
     members, train = members_of(model), config.train
-    changed = {change.key for change in differences(Config().tables(), config.tables())}
+    usual = Config().with_train(monitor="loss") if train.task == "regression" else Config()
+    changed = {change.key for change in differences(usual.tables(), config.tables())}
     idle: dict[str, set[str]] = {}
     if all(hasattr(member, "solve") for member in members):
         idle["the model is solved in closed form, and takes no gradient steps"] = {
             key for key in changed if key.startswith(("train.", "augment."))
-        } - {f"train.{name}" for name in _WITHOUT_GRADIENTS}
+        } - {f"train.{name}" for name in (*_WITHOUT_GRADIENTS, "task", "target")}
     if all(own.train.plateau_patience is None for own in member_configs):
         idle["train.plateau_patience is not set"] = {
             "train.plateau_factor",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -32,6 +32,11 @@ class TrainSettings(Settings):
 
     Attributes
     ----------
+    task : "classification" | "regression", default "classification"
+        Whether the target is a class or a continuous value.
+    target : str | list of str, default "label"
+        The column of the trial table to predict, or for regression several. Trials with no value
+        in it are counted and left out.
     epochs : int, default 100, or no limit if `steps` is given
         The most passes over the training trials.
     steps : int | "auto" | None, default None
@@ -59,9 +64,9 @@ class TrainSettings(Settings):
         A limit on the norm of the gradient.
     class_weights : "balanced" | dict | None, default None
         A weight in the loss for each class. "balanced" makes all classes count alike.
-    monitor : "accuracy" | "loss" | "none", default "accuracy"
+    monitor : "accuracy" | "balanced_accuracy" | "auc" | "loss" | "none", default "accuracy"
         The validation score that chooses which training epoch's weights are kept. With "none"
-        the last are kept, and training never stops early.
+        the last are kept, and training never stops early. Regression follows the loss.
     patience : int, default 20
         Stop after this many training epochs without a better score. With 0, never stop early.
     plateau_patience : int | None, default None
@@ -86,6 +91,8 @@ class TrainSettings(Settings):
         The time between checkpoints, in seconds.
     """
 
+    task: Literal["classification", "regression"] = "classification"
+    target: str | Annotated[list[str], Field(min_length=1)] = "label"
     epochs: PositiveInt | None = None
     steps: PositiveInt | Literal["auto"] | None = None
     batch_size: PositiveInt = 64
@@ -100,7 +107,7 @@ class TrainSettings(Settings):
     subject_l2: NonNegativeFloat = 2.0
     clip_norm: PositiveFloat | None = None
     class_weights: Literal["balanced"] | dict[str, PositiveFloat] | None = None
-    monitor: Literal["accuracy", "loss", "none"] = "accuracy"
+    monitor: Literal["accuracy", "balanced_accuracy", "auc", "loss", "none"] = "accuracy"
     patience: NonNegativeInt = 20
     plateau_patience: NonNegativeInt | None = None
     plateau_factor: Annotated[float, Field(gt=0, lt=1)] = 0.1
@@ -118,6 +125,22 @@ class TrainSettings(Settings):
         if isinstance(values, Mapping) and values.get("epochs") is values.get("steps") is None:
             return {**values, "epochs": _DEFAULT_EPOCHS}
         return values
+
+    @model_validator(mode="after")
+    def _check_the_task(self) -> Self:
+        if self.task == "classification" and len(self.target_columns) > 1:
+            raise ValueError('Several columns in train.target need train.task = "regression".')
+        if len(set(self.target_columns)) < len(self.target_columns):
+            raise ValueError("train.target names a column twice.")
+        if self.task == "regression" and self.class_weights:
+            raise ValueError("Regression has no classes, so it cannot have train.class_weights.")
+        if self.task == "regression" and self.monitor in ("balanced_accuracy", "auc"):
+            raise ValueError(f'train.monitor = "{self.monitor}" is for classes. Use "loss".')
+        return self
+
+    @property
+    def target_columns(self) -> list[str]:
+        return [self.target] if isinstance(self.target, str) else self.target
 
     def total_steps(self, steps_per_epoch: int) -> int:
         """The steps after which training ends, unless it stops early."""

@@ -30,10 +30,11 @@ from megjax.training.programs import (
     Work,
     close_epoch,
     score_batch,
+    set_score,
     train_steps,
     train_steps_together,
 )
-from megjax.training.step import Sizes, UpdateRule
+from megjax.training.step import StepConstants, UpdateRule
 from megjax.training.stopping import EpochTracker, StoppingRule
 
 Snapshot = tuple[dict[str, Any], dict[str, Any]]
@@ -76,8 +77,8 @@ class Descent:
         n_trials, trial_shape = len(data.training), data.examples.scaler.shape
         shape = BatchShape.of(n_trials, config, rule.model, trial_shape, self.mesh)
         self._order = TrialOrder(data.training, shape, config)
-        self.n_steps = config.train.total_steps(self._order.steps_per_epoch)
-        self._sizes = Sizes(*np.int32([n_trials, self._order.steps_per_epoch, self.n_steps]))
+        self._constants = StepConstants.of(config.train, n_trials, self._order.steps_per_epoch)
+        self.n_steps = int(self._constants.n_steps)
         self._stopping = StoppingRule.of(config.train, bool(len(data.validation)))
 
         state = rule.start(variables, config.train.seed, config.train.learning_rate)
@@ -118,7 +119,7 @@ class Descent:
             steps, first = self._block, self.step - self._block_start
             count = min(count, self._block_stop - self.step)
         return Work(
-            self._sizes, self._stopping, steps, np.int32(first), np.int32(count), validation
+            self._constants, self._stopping, steps, np.int32(first), np.int32(count), validation
         )
 
     @cached_property
@@ -140,9 +141,9 @@ class Descent:
         self._count = int(np.clip(wanted, 1, self._most_steps))
         ends_epoch = step % self._order.steps_per_epoch == 0 or step == self.n_steps
         if rows is None and ends_epoch:
-            totals = self._validation_totals(loop.train.variables)
+            scores = self._validate(loop.train.variables)
             loop, rows = close_epoch(
-                self.rule, self.mesh, loop, self._sizes, self._stopping, totals
+                self.rule, self.mesh, loop, self._constants, self._stopping, *scores
             )
         tracker, totals, rows = devices.to_host((loop.tracker, loop.train.totals, rows))
         for i in range(tracker.n_epochs - len(self.history)):
@@ -150,18 +151,21 @@ class Descent:
         self.loop, self.step = loop, step
         self.tracker = tracker._replace(diverged=tracker.diverged | ~np.isfinite(totals).all())
 
-    def _validation_totals(self, variables: Variables) -> np.ndarray:
-        examples = self._data.validation
+    def _validate(self, variables: Variables) -> tuple[np.ndarray, Any]:
+        examples, rule, of_set = self._data.validation, self.rule, np.float32(0)
         if not len(examples):
-            return np.zeros(len(self.rule.objective.measures) + 1, np.float32)
-        measures, _ = score(
-            self.rule.model, variables, examples, self._order.shape.width, self.mesh
-        )
-        return np.append(measures.sum(axis=0), np.float32(len(examples)))
+            return np.zeros(len(rule.objective.measures) + 1, np.float32), of_set
+        size = self._order.shape.width
+        measures, outputs = score(rule.model, rule.objective, variables, examples, size, self.mesh)
+        if rule.set_score:
+            of_set = np.float32(set_score(rule, outputs, examples.target, examples.weight > 0))
+        return np.append(measures.sum(axis=0), np.float32(len(examples))), of_set
 
     def _record(self, row: np.ndarray) -> None:
         parts = ("train", "validation") if len(self._data.validation) else ("train",)
         names = [f"{part}_{name}" for part in parts for name in self.rule.objective.measures]
+        if self.rule.set_score and "validation" in parts:
+            names.append(f"validation_{self.rule.set_score}")
         scores = dict(zip(names, row.tolist(), strict=False))
         # By way of text, a float32 rate of 0.001 stays 0.001.
         rate = float(str(row[-1]))
@@ -178,7 +182,7 @@ class Descent:
         # In format 1 an autoencoder's totals had a place for accuracy too.
         totals = np.append(state.totals[: len(like.train.totals) - 1], state.totals[-1])
         self.history = list(notes["history"])
-        tracker = EpochTracker.from_notes(notes, self._stopping)
+        tracker = EpochTracker.from_notes(notes, self._settings.monitor)
         return LoopState(state._replace(totals=totals), tracker, best)
 
     def close(self) -> None:
@@ -186,11 +190,16 @@ class Descent:
 
 
 def score(
-    model: Any, variables: Variables, examples: Examples, batch_size: int, mesh: Mesh
+    model: Any,
+    objective: Any,
+    variables: Variables,
+    examples: Examples,
+    batch_size: int,
+    mesh: Mesh,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The measures and the outputs of each example, for variables that are on the devices."""
     parts = [
-        devices.to_host(score_batch(model, mesh, variables, batch))
+        devices.to_host(score_batch(model, objective, mesh, variables, batch))
         for batch in examples.in_order(batch_size, mesh)
     ]
     measures, outputs = map(np.concatenate, zip(*parts, strict=True))

@@ -16,7 +16,7 @@ from megjax.inputs.scaler_fitting import fit_scaler
 from megjax.inputs.scaling import POOLED, Scaler
 from megjax.models.decoder import UNSEEN
 from megjax.models.subjects import subject_use
-from megjax.store.classes import Label, label_array
+from megjax.store.classes import Label
 from megjax.store.layout import Layout
 from megjax.store.reader import TrialSource
 from megjax.store.views import View
@@ -70,8 +70,8 @@ class Predictor:
 
     @property
     def classes(self) -> list[Label]:
-        """The labels, in the order of the columns of `predict_proba`."""
-        return list(self.objective.classes)
+        """The labels in the order of `predict_proba`'s columns, or the targets of a regression."""
+        return list(self.objective.names)
 
     @property
     def times(self) -> np.ndarray:
@@ -91,7 +91,7 @@ class Predictor:
         unseen: Unseen = "error",
         prepared: bool = False,
     ) -> np.ndarray:
-        """Predict the class of each trial.
+        """Predict the class of each trial, or in a regression its target.
 
         Parameters
         ----------
@@ -111,7 +111,8 @@ class Predictor:
         Returns
         -------
         ndarray, shape (n_trials,)
-            The most probable label of each trial, as the training data gave it.
+            The most probable label of each trial, as the training data gave it. A regression
+            returns values in the target's units, with a second axis if it has several targets.
 
         Examples
         --------
@@ -119,7 +120,7 @@ class Predictor:
         (60,)
         """
         table = self.predict_table(data, subject, unseen=unseen, prepared=prepared)
-        return table["predicted"].to_numpy(label_array(self.classes).dtype)
+        return self.objective.require_predictions().predicted(table)
 
     def predict_proba(
         self,
@@ -136,6 +137,8 @@ class Predictor:
         ndarray, shape (n_trials, n_classes)
             The probabilities, in the order of `classes`.
         """
+        if self.config.train.task == "regression":
+            raise MegjaxError("This run is a regression, and has no probabilities. Use predict.")
         table = self.predict_table(data, subject, unseen=unseen, prepared=prepared)
         return table.iloc[:, -len(self.classes) :].to_numpy()
 
@@ -153,15 +156,19 @@ class Predictor:
         -------
         DataFrame
             One row for each trial: its `subject`, `session` and `onset` where they are known, the
-            `predicted` class, and the probability of each class in a column ``p_CLASS``.
+            `predicted` class, and the probability of each class in a column ``p_CLASS``. A
+            regression of several targets has a column ``predicted_TARGET`` for each.
         """
-        self.objective.require_predictions()
-        sources: Any = conform(data, self.layout, self.classes, subject, prepared)
+        objective, train = self.objective.require_predictions(), self.config.train
+        events = self.classes if (train.task, train.target) == ("classification", "label") else None
+        sources: Any = conform(data, self.layout, events, subject, prepared)
         if unseen == "adapt":  # A new subject's statistics come from all of its recordings.
             sources = [View.joined(list(sources))]
         is_own = self.is_own_store(data)
         tables = [
-            self.tabulate(self._named(source.trials), self.outputs(source, unseen, is_own))
+            self.tabulate(
+                self._named(source.trials), objective.in_units(self.outputs(source, unseen, is_own))
+            )
             for source in sources
         ]
         return pd.concat(tables, ignore_index=True)
@@ -183,9 +190,19 @@ class Predictor:
         return trials.assign(subject=self.subjects[0]) if is_settled else trials
 
     def tabulate(self, trials: pd.DataFrame, outputs: np.ndarray) -> pd.DataFrame:
-        known = [name for name in ("subject", "session", "onset", "label") if name in trials]
+        """`outputs` are as a run saves them. `label` is kept only where it is the target."""
+        names = ("subject", "session", "onset", *["label"] * (self.config.train.target == "label"))
+        known = [name for name in names if name in trials]
         table = self.objective.require_predictions().tabulate(outputs).set_axis(trials.index)
         return pd.concat([trials[known], table], axis=1)
+
+    def held_out_table(self, trials: pd.DataFrame, targets: Any, outputs: Any) -> pd.DataFrame:
+        """`tabulate`, with the true targets."""
+        table = self.tabulate(trials.drop(columns="label", errors="ignore"), outputs)
+        place = sum(name in table for name in ("subject", "session", "onset"))
+        for name, values in reversed(self.objective.require_predictions().truth(targets).items()):
+            table.insert(place, name, values)
+        return table
 
     def for_set(self, name: str) -> "Predictor":
         """The predictor that may be scored on this set, since it was not trained on it."""
@@ -229,7 +246,8 @@ class Predictor:
             scaler_row[lacking[own]] = len(scaler.gain)
             scaler = scaler.followed_by(self._adapted(source, rows[lacking[own]]))
         weight = np.ones(len(rows), np.float32)
-        return Examples(source, scaler, rows, scaler_row, subject, np.zeros_like(subject), weight)
+        targets = self.objective.placeholders(len(rows))
+        return Examples(source, scaler, rows, scaler_row, subject, targets, weight)
 
     def _adapted(self, source: TrialSource, rows: np.ndarray) -> Scaler:
         """A row that is fitted to these trials, followed by the pooled one."""
@@ -265,7 +283,12 @@ class Predictor:
         """The loss and the outputs of each example."""
         variables = devices.replicate(self.variables, mesh, copy=False)
         measures, outputs = score(
-            self.model, variables, examples, self.config.train.batch_size, mesh
+            self.model,
+            type(self.objective),
+            variables,
+            examples,
+            self.config.train.batch_size,
+            mesh,
         )
         return measures[:, 0], outputs
 

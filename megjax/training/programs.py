@@ -17,8 +17,8 @@ from megjax.models.compiling import compiled
 from megjax.models.decoder import Variables
 from megjax.training.examples import Batch
 from megjax.training.feed import Resident, Streamed
-from megjax.training.objectives import objective_type
-from megjax.training.step import Sizes, TrainState, UpdateRule, take_step, weighted_totals
+from megjax.training.objectives import Objective
+from megjax.training.step import StepConstants, TrainState, UpdateRule, take_step, weighted_totals
 from megjax.training.stopping import EpochTracker, StoppingRule
 
 
@@ -37,7 +37,7 @@ class Work(NamedTuple):
     Without, the steps must lie within one epoch, which `close_epoch` then closes.
     """
 
-    sizes: Sizes
+    constants: StepConstants
     stopping: StoppingRule
     steps: Resident | Streamed
     first: Any
@@ -46,12 +46,12 @@ class Work(NamedTuple):
 
 
 def _advance(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple[LoopState, Any]:
-    sizes, first_step, first_epoch = work.sizes, loop.train.step, loop.tracker.n_epochs
+    constants, first_step, first_epoch = work.constants, loop.train.step, loop.tracker.n_epochs
     last_step = first_step + work.count
 
     def step(state: TrainState) -> TrainState:
         number = work.first + state.step - first_step
-        return take_step(rule, mesh, state, sizes, work.steps, number)
+        return take_step(rule, mesh, state, constants, work.steps, number)
 
     def steps_until(stop: Array, state: TrainState) -> TrainState:
         return jax.lax.while_loop(lambda state: state.step < stop, step, state)
@@ -62,38 +62,71 @@ def _advance(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple
         return loop._replace(train=state), None
 
     def close(loop: LoopState, history: Array) -> tuple[LoopState, Array]:
-        def add_batch(index: Array, totals: Array) -> Array:
-            batch = validation.batch(index, mesh)
-            measures, _ = _measure(rule.model, loop.train.variables, batch)
-            return totals + weighted_totals(measures, batch.weight)
-
-        n_batches = (validation.positions[:, 0] >= 0).sum()
-        totals = jax.lax.fori_loop(0, n_batches, add_batch, jnp.zeros_like(loop.train.totals))
-        closed, row = _close_epoch(rule, loop, sizes, work.stopping, totals)
+        scores = _validate(rule, mesh, loop.train.variables, validation)
+        closed, row = _close_epoch(rule, loop, constants, work.stopping, *scores)
         return closed, history.at[loop.tracker.n_epochs - first_epoch].set(row)
 
     def finish_epoch(carry: tuple[LoopState, Array]) -> tuple[LoopState, Array]:
         loop, history = carry
-        end = jnp.minimum((loop.tracker.n_epochs + 1) * sizes.steps_per_epoch, sizes.n_steps)
+        end = jnp.minimum(
+            (loop.tracker.n_epochs + 1) * constants.steps_per_epoch, constants.n_steps
+        )
         loop = loop._replace(train=steps_until(jnp.minimum(end, last_step), loop.train))
         return jax.lax.cond(loop.train.step == end, close, lambda *same: same, loop, history)
 
     def goes_on(carry: tuple[LoopState, Array]) -> Array:
         return (carry[0].train.step < last_step) & ~carry[0].tracker.has_stopped(work.stopping)
 
-    history = jnp.zeros((work.steps.shape[0], 2 * len(rule.objective.measures) + 1))
+    history = jnp.zeros((work.steps.shape[0], 2 * len(rule.objective.measures) + 2))
     return jax.lax.while_loop(goes_on, finish_epoch, (loop, history))
 
 
+def _validate(
+    rule: UpdateRule, mesh: Mesh, variables: Variables, batches: Resident
+) -> tuple[Array, Any]:
+    """The weighted totals of the measures, and the score of the whole set if one is monitored."""
+
+    def measure(index: Any) -> tuple[Array, Array]:
+        batch = batches.batch(index, mesh)
+        measures, outputs = _measure(rule.model, rule.objective, variables, batch)
+        return weighted_totals(measures, batch.weight), outputs
+
+    def add_batch(index: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        (totals, kept), (added, outputs) = carry, measure(index)
+        return totals + added, None if kept is None else kept.at[index].set(outputs)
+
+    is_real, kept = batches.positions >= 0, None
+    if rule.set_score:
+        kept = jnp.zeros((len(is_real), *jax.eval_shape(measure, 0)[1].shape))
+    start = jnp.zeros(len(rule.objective.measures) + 1), kept
+    totals, kept = jax.lax.fori_loop(0, is_real[:, 0].sum(), add_batch, start)
+    if kept is None:
+        return totals, 0.0
+    targets = batches.trials.target[batches.positions.ravel()]
+    return totals, set_score(rule, kept.reshape(len(targets), -1), targets, is_real.ravel())
+
+
+def set_score(rule: UpdateRule, outputs: Any, targets: Any, is_real: Any) -> Array:
+    objective: Any = rule.objective
+    return jnp.where(
+        is_real.any(), objective.set_score(rule.set_score, outputs, targets, is_real), 0
+    )
+
+
 def _close_epoch(
-    rule: UpdateRule, loop: LoopState, sizes: Sizes, stopping: StoppingRule, totals: Array
+    rule: UpdateRule,
+    loop: LoopState,
+    constants: StepConstants,
+    stopping: StoppingRule,
+    totals: Array,
+    of_set: Any,
 ) -> tuple[LoopState, Array]:
-    """Decide on a training epoch from its validation totals, and give its row of the history."""
+    """Decide on a training epoch from its validation scores, and give its row of the history."""
     state = loop.train
     trained = state.totals[:-1] / state.totals[-1]
     validated = jnp.where(totals[-1] > 0, totals[:-1] / totals[-1], trained)
-    row = jnp.concatenate([trained, validated, rule.rate(state, state.step - 1, sizes)[None]])
-    score = validated[1] if len(validated) > 1 else jnp.zeros(())
+    score = validated[1] if len(validated) > 1 and not rule.set_score else jnp.float32(of_set)
+    row = jnp.hstack([trained, validated, score, rule.rate(state, state.step - 1, constants)])
     is_finite = jnp.isfinite(row).all()
     tracker = optax.tree.where(
         is_finite,
@@ -105,9 +138,11 @@ def _close_epoch(
     return LoopState(state, tracker, optax.tree.where(is_best, state.variables, loop.best)), row
 
 
-def _measure(model: nn.Module, variables: Variables, batch: Batch) -> tuple[Array, Array]:
+def _measure(
+    model: nn.Module, objective: type[Objective], variables: Variables, batch: Batch
+) -> tuple[Array, Array]:
     outputs = infer(model, variables, batch.x, batch.subject)
-    return objective_type(model).measure(outputs, batch.target, batch.x), outputs
+    return objective.measure(outputs, batch.target, batch.x), outputs.astype(jnp.float32)
 
 
 def _on_every_device(tree: Any, mesh: Mesh) -> Any:
@@ -133,17 +168,18 @@ def train_steps_together(
 
 
 @compiled(static_argnames=("rule", "mesh"), donate_argnames="loop")
-def close_epoch(
-    rule: UpdateRule, mesh: Mesh, loop: LoopState, sizes: Sizes, stopping: StoppingRule, totals: Any
-) -> tuple[LoopState, Array]:
-    loop, row = _close_epoch(rule, loop, sizes, stopping, totals)
+def close_epoch(rule: UpdateRule, mesh: Mesh, loop: LoopState, *arguments: Any) -> Any:
+    """`_close_epoch`, for validation trials that were scored outside the call."""
+    loop, row = _close_epoch(rule, loop, *arguments)
     return _on_every_device((loop, row[None]), mesh)
 
 
-@compiled(static_argnames=("model", "mesh"))
-def score_batch(model: nn.Module, mesh: Mesh, variables: Variables, batch: Batch) -> Any:
+@compiled(static_argnames=("model", "objective", "mesh"))
+def score_batch(
+    model: nn.Module, objective: type[Objective], mesh: Mesh, variables: Variables, batch: Batch
+) -> Any:
     """Each trial's measures, and its outputs if those are predictions."""
-    measures, outputs = _measure(model, variables, batch)
-    if not objective_type(model).predicts:
+    measures, outputs = _measure(model, objective, variables, batch)
+    if not objective.predicts:
         outputs = jnp.zeros((len(outputs), 0))
     return _on_every_device((measures.T, outputs), mesh)

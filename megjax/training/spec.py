@@ -10,12 +10,12 @@ import flax.linen as nn
 import jax
 import numpy as np
 import pandas as pd
-import psutil
 
 from megjax.errors import MegjaxError, listing, recorded_warnings, warn
+from megjax.ingest.limits import free_memory
 from megjax.inputs.confounds import warn_of_confounds, warn_of_one_class
 from megjax.inputs.leaks import warn_of_continuous_labels, warn_of_leaks
-from megjax.inputs.splits import Split, SplitSettings, check_split, make_split
+from megjax.inputs.splits import Split, SplitSettings, make_split
 from megjax.models.calling import abstract_init
 from megjax.models.ensemble import Ensemble, members_of, with_copies
 from megjax.models.registry import build_model, resolve_fields, with_usable_candidates
@@ -23,9 +23,11 @@ from megjax.models.static import as_static, describe_fields
 from megjax.models.subjects import subject_use, with_subjects
 from megjax.settings import merge
 from megjax.store.reader import TrialSource
+from megjax.store.views import View
 from megjax.training.applicability import warn_of_idle_settings
 from megjax.training.config import Config
 from megjax.training.objectives import Objective, objective_type
+from megjax.training.targets import split_with_target, stratified_by_target
 
 # Training holds each weight with its gradient, two moments and the best so far, and on the host.
 _BYTES_FOR_A_WEIGHT = 4 * 6
@@ -78,7 +80,7 @@ class RunSpec:
 
     @cached_property
     def model(self) -> nn.Module:
-        sizes = len(self.objective.classes), len(self.subjects), self.source.layout.sfreq
+        sizes = len(self.objective.names), len(self.subjects), self.source.layout.sfreq
         return assemble(self.config, *sizes, self.own_model, self.tuning is not None, self.chosen)
 
     @property
@@ -104,7 +106,8 @@ class RunSpec:
             return self
         try:
             settings = SplitSettings(seed=self.config.split.seed)
-            inner = make_split(self.source.trials, settings, within=self.split["train"])
+            trials = stratified_by_target(self.source.trials, self.config.train)
+            inner = make_split(trials, settings, within=self.split["train"])
         except MegjaxError:  # There are too few trials to hold any out.
             return self
         return replace(self, split=self.split | inner, config=self.config.with_train(refit=True))
@@ -149,29 +152,33 @@ def specify(
     model: nn.Module | None = None,
 ) -> RunSpec:
     """Resolve and check a config. `sets` and `model` replace its split and its model."""
-    trials = source.trials
+    trials, is_regression = (
+        stratified_by_target(source.trials, config.train),
+        config.train.task == "regression",
+    )
     with recorded_warnings() as warned:
-        warn_of_continuous_labels(trials)
-        split = make_split(trials, config.split) if sets is None else check_split(trials, sets)
-        warn_of_leaks(source, split)
-        training = trials.iloc[split["train"]]
-        unseen = set(trials["subject"].iloc[np.concatenate([*split.values()])]) - set(
-            training["subject"]
-        )
+        if not is_regression:
+            warn_of_continuous_labels(trials)
+        split = split_with_target(trials, config.split, sets)
+        training = source.trials.iloc[split["train"]]
+        used = trials.iloc[np.concatenate([*split.values()])]
+        unseen = sorted(set(used["subject"]) - set(training["subject"]))
         own = None if model is None else _checked_module(model)
         config = _resolve(config, source, own, has_unseen=bool(unseen))
-        built = assemble(config, training["label"].nunique(), 1, source.layout.sfreq, own)
-        spec = RunSpec(config, source, split, objective_type(built).for_trials(training), own)
+        kind = objective_type(assemble(config, 2, 1, source.layout.sfreq, own), config.train)
+        spec = RunSpec(config, source, split, kind.for_trials(training, config.train), own)
         spec.objective.trial_weights(spec.objective.encode(training), config.train.class_weights)
         _check_model(spec)
-        _check_subjects(spec, sorted(unseen))
+        _check_subjects(spec, unseen)
         warn_of_idle_settings(
             config, spec.member_configs(spec.model), spec.model, "validation" in split
         )
-        warn_of_confounds(trials, split)
-        # A given fold may well test one class, since its scores are pooled with the others'.
-        whole = [name for name in split if name == "validation" or sets is None]
-        warn_of_one_class(trials, {name: split[name] for name in whole})
+        warn_of_confounds(trials, split, "target" if is_regression else "label")
+        if not is_regression:
+            warn_of_leaks(View(source.layout, trials, source.read), split)
+            # A given fold may well test one class, since its scores are pooled with the others'.
+            whole = [name for name in split if name == "validation" or sets is None]
+            warn_of_one_class(trials, {name: split[name] for name in whole})
     return replace(spec, warnings=tuple(warned), is_split_given=sets is not None)
 
 
@@ -207,6 +214,8 @@ def _resolve(
             'model.encoder = "frozen" or "unfrozen" and model.encoder_run, a trained '
             "time-autoencoder, go together."
         )
+    if config.train.task == "regression" and config.train.monitor == "accuracy":
+        config = config.with_train(monitor="loss")
     return config.model_copy(update={"scale": scale, "model": fields})
 
 
@@ -214,6 +223,13 @@ def _check_model(spec: RunSpec) -> None:
     shape, objective = spec.trial_shape, spec.objective
     if spec.config.train.ensemble > 1 and not objective.predicts:
         raise MegjaxError("train.ensemble averages predictions, and an autoencoder makes none.")
+    if spec.config.train.task == "regression" and not objective.predicts:
+        raise MegjaxError(
+            'An autoencoder rebuilds its input, so it cannot have train.task = "regression".'
+        )
+    averages = any(own.augment.average > 1 for own in spec.member_configs(spec.model))
+    if averages and spec.config.train.task == "regression":
+        raise MegjaxError("augment.average averages trials of one class, and regression has none.")
     n_weights, expected = 0, objective.output_shape(shape)
     for member in members_of(spec.model):
         output, variables = abstract_init(member, shape)
@@ -221,13 +237,13 @@ def _check_model(spec: RunSpec) -> None:
         if (found := getattr(output, "shape", ())[1:]) != expected:
             raise MegjaxError(
                 f"The model must return {expected} for a trial of {shape} and "
-                f"{len(objective.classes)} classes, but returns {found}."
+                f"{len(objective.names)} classes or targets, but returns {found}."
             )
-    if (needed := _BYTES_FOR_A_WEIGHT * n_weights) > (room := psutil.virtual_memory().total):
+    if (needed := _BYTES_FOR_A_WEIGHT * n_weights) > (room := free_memory()):
         sizes = [key for key, value in spec.config.model.items() if np.max(_counts(value)) > 100]
         raise MegjaxError(
             f"The model has {n_weights:,} weights, and training it needs {needed / 2**30:,.0f} GiB "
-            f"where there are {room / 2**30:.0f}. Lower "
+            f"where {room / 2**30:.1f} are free. Lower "
             f"{' or '.join(f'model.{key}' for key in sizes) or 'scale.n_times'}."
         )
 

@@ -1,6 +1,7 @@
 """One step of gradient descent, as a pure function."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import flax.linen as nn
@@ -34,12 +35,25 @@ class TrainState(NamedTuple):
     totals: Any  # The weighted sum of each measure in this training epoch, and last of the weights.
 
 
-class Sizes(NamedTuple):
-    """Counts that differ between folds. They are arrays, so that folds share one compilation."""
+class StepConstants(NamedTuple):
+    """Numbers that differ between folds and settings. As arrays, they share one compilation."""
 
-    n_trials: Any
     steps_per_epoch: Any
     n_steps: Any
+    momentum: Any
+    clip_norm: Any
+    weight_decay: Any
+    l1: Any
+    l2: Any
+    subject_l2: Any  # Already divided by the number of trials.
+
+    @classmethod
+    def of(cls, train: TrainSettings, n_trials: int, steps_per_epoch: int) -> Self:
+        counts = np.array([steps_per_epoch, train.total_steps(steps_per_epoch)], np.int32)
+        rates = train.momentum, train.clip_norm or 0, train.weight_decay
+        return cls(
+            *counts, *np.array([*rates, train.l1, train.l2, train.subject_l2 / n_trials], "f4")
+        )
 
 
 @dataclass(frozen=True)
@@ -48,10 +62,14 @@ class UpdateRule:
 
     model: nn.Module
     objective: type[Objective]
-    settings: TrainSettings
+    optimizer: str
+    schedule: str
+    precision: str
+    clips: bool
+    # The monitored score, if it is one of a whole set and not a mean over its trials.
+    set_score: str | None
     augment: AugmentSettings
-    # Top-level parameters that stay as they are. With any, `keeps_statistics` may hold batch norm.
-    frozen: tuple[str, ...]
+    frozen: tuple[str, ...]  # Top-level parameters that stay as they are.
     keeps_statistics: bool
     trained_statistics: frozenset[tuple[str, ...]]
 
@@ -64,59 +82,55 @@ class UpdateRule:
         frozen: tuple[str, ...] = (),
         keeps_statistics: bool = False,
     ) -> Self:
-        shaping = {"optimizer", "schedule", "momentum", "clip_norm", "precision"}
-        penalties = {"weight_decay", "l1", "l2", "subject_l2"}
-        settings = TrainSettings(**config.train.model_dump(include=shaping | penalties))
+        train = config.train
+        objective, clips = objective_type(model, train), train.clip_norm is not None
+        is_of_a_set = train.monitor in ("balanced_accuracy", "auc") and objective.predicts
+        settings = (
+            train.optimizer,
+            train.schedule,
+            train.precision,
+            clips,
+            train.monitor if is_of_a_set else None,
+        )
         start = frozen, keeps_statistics, trained_statistics(variables)
-        return cls(model, objective_type(model), settings, config.augment, *start)
+        return cls(model, objective, *settings, config.augment, *start)
 
-    @property
-    def transform(self) -> optax.GradientTransformation:
-        settings = self.settings
-        parts = [
-            optax.clip_by_global_norm(settings.clip_norm)
-            if settings.clip_norm
-            else optax.identity(),
-            optax.scale_by_adam(b1=settings.momentum)
-            if settings.optimizer == "adam"
-            else optax.trace(settings.momentum),
-        ]
-        if settings.weight_decay:
-            parts.append(optax.add_decayed_weights(settings.weight_decay, mask=_is_matrix))
-        return optax.chain(*parts)
+    def transform(self, constants: StepConstants) -> optax.GradientTransformation:
+        is_adam = self.optimizer == "adam"
+        return optax.chain(
+            optax.clip_by_global_norm(constants.clip_norm) if self.clips else optax.identity(),
+            optax.scale_by_adam(constants.momentum) if is_adam else optax.trace(constants.momentum),
+            optax.add_decayed_weights(constants.weight_decay, mask=_is_matrix),
+        )
 
     def trainable(self, variables: Variables) -> dict[str, Any]:
         return {name: tree for name, tree in variables["params"].items() if name not in self.frozen}
 
     def start(self, variables: Variables, seed: int, rate: float) -> TrainState:
         """The state before the first step, on the host. Both optimisers start from zeros."""
-        shapes = jax.eval_shape(self.transform.init, self.trainable(variables))
+        transform = self.transform(StepConstants.of(TrainSettings(), 1, 1))
+        shapes = jax.eval_shape(transform.init, self.trainable(variables))
         optimizer = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         scalars = np.int32(0), np.int32(seed), np.float32(rate)
         totals = np.zeros(len(self.objective.measures) + 1, np.float32)
         return TrainState(dict(variables), optimizer, *scalars, totals)
 
-    def rate(self, state: TrainState, step: Array, sizes: Sizes) -> Array:
+    def rate(self, state: TrainState, step: Array, constants: StepConstants) -> Array:
         """The learning rate of a step."""
-        if self.settings.schedule == "constant":
+        if self.schedule == "constant":
             return state.rate
-        n_rising = jnp.ceil(_WARM_UP_SHARE * sizes.n_steps)
-        fallen = (step + 1 - n_rising) / (sizes.n_steps + 1 - n_rising)
+        n_rising = jnp.ceil(_WARM_UP_SHARE * constants.n_steps)
+        fallen = (step + 1 - n_rising) / (constants.n_steps + 1 - n_rising)
         share = jnp.where(fallen < 0, (step + 1) / n_rising, (1 + jnp.cos(jnp.pi * fallen)) / 2)
         return state.rate * share
 
-    def penalty(self, params: dict[str, Any], sizes: Sizes) -> Array | float:
-        """As with PyTorch's weight decay, the gradient of L2 is `l2` times the kernels."""
-        settings, total = self.settings, 0.0
-        for path, leaf in jax.tree.leaves_with_path(params):
-            name = getattr(path[-1], "key", None)
-            if name == "kernel" and settings.l1:
-                total += settings.l1 * jnp.abs(leaf).sum()
-            if name == "kernel" and settings.l2:
-                total += settings.l2 / 2 * jnp.square(leaf).sum()
-            if name == SUBJECT_MIXING:
-                total += settings.subject_l2 / 2 / sizes.n_trials * jnp.square(leaf).sum()
-        return total
+
+def _with_penalty(constants: StepConstants, path: Any, gradient: Array, weights: Array) -> Array:
+    """As with PyTorch's weight decay, the gradient of L2 is `l2` times the kernel."""
+    name = getattr(path[-1], "key", None)
+    if name == "kernel":
+        return gradient + constants.l1 * jnp.sign(weights) + constants.l2 * weights
+    return gradient + constants.subject_l2 * weights if name == SUBJECT_MIXING else gradient
 
 
 def _is_matrix(params: Any) -> Any:
@@ -131,7 +145,7 @@ def take_step(
     rule: UpdateRule,
     mesh: Mesh,
     state: TrainState,
-    sizes: Sizes,
+    constants: StepConstants,
     steps: Resident | Streamed,
     number: Any,
 ) -> TrainState:
@@ -147,8 +161,7 @@ def take_step(
 
         def loss(trainable: dict[str, Any]) -> tuple[Array, Any]:
             updates, added = _measure_slice(rule, variables, trainable, part, key, n_earlier)
-            penalized = added[0] + added[-1] * rule.penalty(trainable, sizes)
-            return penalized / weights.sum(), (updates, added)
+            return added[0] / weights.sum(), (updates, added)
 
         gradients, (updates, added) = jax.grad(loss, has_aux=True)(rule.trainable(variables))
         moved = variables if rule.keeps_statistics else variables | updates
@@ -163,8 +176,9 @@ def take_step(
     gradients, variables, totals = carry
 
     trainable = rule.trainable(variables)
-    updates, optimizer = rule.transform.update(gradients, state.optimizer, trainable)
-    moved = optax.tree.add_scale(trainable, -rule.rate(state, state.step, sizes), updates)
+    gradients = jax.tree.map_with_path(partial(_with_penalty, constants), gradients, trainable)
+    updates, optimizer = rule.transform(constants).update(gradients, state.optimizer, trainable)
+    moved = optax.tree.add_scale(trainable, -rule.rate(state, state.step, constants), updates)
     params = variables["params"] | moved
     if hasattr(rule.model, "constrain"):
         limited = rule.model.constrain(params)
@@ -185,7 +199,7 @@ def _measure_slice(
 ) -> tuple[dict[str, Any], Array]:
     """The new batch statistics, and the weighted totals of the measures."""
     x, own_share = augment(rule.augment, jax.random.fold_in(key, _AUGMENTATION_STREAM), sources.x)
-    params, inputs = cast((variables["params"] | trainable, x), rule.settings.precision)
+    params, inputs = cast((variables["params"] | trainable, x), rule.precision)
     outputs, updates = infer_in_training(
         rule.model,
         variables | {"params": params},

@@ -26,7 +26,7 @@ class StoppingRule(NamedTuple):
         plateau = never if settings.plateau_patience is None else settings.plateau_patience
         return cls(
             np.bool_(has_validation and settings.monitor != "none"),
-            np.bool_(settings.monitor == "accuracy"),
+            np.bool_(settings.monitor not in ("loss", "none")),
             np.int32(min(settings.patience or never, never)),
             np.int32(min(plateau, never)),
             np.float32(settings.plateau_factor),
@@ -80,13 +80,13 @@ class EpochTracker(NamedTuple):
         }
 
     @classmethod
-    def from_notes(cls, notes: Mapping[str, Any], rule: StoppingRule) -> Self:
+    def from_notes(cls, notes: Mapping[str, Any], monitor: str) -> Self:
         best = notes["history"][notes["best_epoch"] - 1] if notes["history"] else {}
         return cls(
             np.float32(notes["rate"]),
             np.int32(len(notes["history"])),
             np.int32(notes["best_epoch"]),
-            np.float32(best.get("validation_accuracy", 0) * rule.follows_score),
+            np.float32(0 if monitor == "loss" else best.get(f"validation_{monitor}", 0)),
             np.float32(best.get("validation_loss", np.inf)),
             np.float32(np.inf if notes["plateau_loss"] is None else notes["plateau_loss"]),
             np.int32(notes["plateau_epochs"]),

@@ -11,8 +11,6 @@ from megjax.models.decoder import Variables
 from megjax.training.descent import TrainingData, score
 from megjax.training.spec import RunSpec
 
-# A candidate is left out if its weighted logits vary by less than this share of the largest's.
-_NEGLIGIBLE = 0.1
 # Cross-validated training trials steady the closed forms' weights. They say nothing of the
 # networks, which they would crowd out if they counted in full.
 _TRAINING_TRIALS_COUNT = 0.5
@@ -38,7 +36,7 @@ def weigh_candidates(
     copies: dict[str, list[np.ndarray]] = {}
     for member, name, own in zip(model.members, model.names, variables, strict=True):
         placed = devices.replicate(own, data.mesh)
-        _, found = score(member, placed, validation, train.batch_size, data.mesh)
+        _, found = score(member, type(objective), placed, validation, train.batch_size, data.mesh)
         copies.setdefault(name, []).append(found)
     validated = np.array([np.mean(own, axis=0) for own in copies.values()])
 
@@ -53,8 +51,6 @@ def weigh_candidates(
         np.concatenate([trial_weights, _TRAINING_TRIALS_COUNT * training.weight]),
         unaided,
     )
-    influence = weights * (validated - unaided).std(axis=2).mean(axis=1)
-    weights[influence < _NEGLIGIBLE * influence.max()] = 0
     return {
         name: {"name": name, "weight": float(weight), **objective.headline(own, validation.target)}
         for name, weight, own in zip(copies, weights, validated, strict=True)

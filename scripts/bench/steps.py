@@ -17,7 +17,7 @@ from megjax.training.config import Config
 from megjax.training.examples import PADDING, Batch, in_rows
 from megjax.training.feed import BatchShape, Resident
 from megjax.training.programs import LoopState, Work, train_steps
-from megjax.training.step import Sizes, UpdateRule
+from megjax.training.step import StepConstants, UpdateRule
 from megjax.training.stopping import EpochTracker, StoppingRule
 
 # ASRCNet's paper trains with SGD and momentum, and the others with Adam.
@@ -40,7 +40,10 @@ def our_step(pair: Pair, precision: str = "float32") -> Contender:
     slices = np.pad(slices, [(0, 0), (0, shape.width - shape.slice_size)], constant_values=PADDING)
     trials = Batch(pair.x, pair.subject, pair.y, np.ones(n_trials, np.float32))
     steps = Resident(trials, np.tile(slices[:, None], (_MOST_STEPS, 1, 1, 1)))
-    sizes, stopping = Sizes(*np.int32([n_trials, 1, 1])), StoppingRule.of(config.train, False)
+    sizes, stopping = (
+        StepConstants.of(config.train, n_trials, 1),
+        StoppingRule.of(config.train, False),
+    )
     work = devices.replicate(Work(sizes, stopping, steps, np.int32(0), np.int32(1), None), mesh)
 
     def run(count: int) -> Any:

@@ -15,7 +15,7 @@ from megjax.models.registry import build_model
 from megjax.settings import read_config
 from megjax.training.examples import Batch
 from megjax.training.feed import Streamed
-from megjax.training.step import Sizes, UpdateRule, take_step
+from megjax.training.step import StepConstants, UpdateRule, take_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
 
@@ -62,7 +62,12 @@ def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
     columns = *np.zeros((2, 1, 1, 1, 4), np.int32), np.ones((1, 1, 1, 4), np.float32)
     steps = Streamed(Batch(np.float32(x[None, None, None, :4]), *columns))
     step = jax.jit(partial(take_step, rule, devices.make_mesh()))
-    arguments = rule.start(run.variables, 0, 0.1), Sizes(4, 1, 1), steps, 0
+    arguments = (
+        rule.start(run.variables, 0, 0.1),
+        StepConstants.of(run.config.train, 4, 1),
+        steps,
+        0,
+    )
     exported = jax.export.export(step, platforms=["cuda", "tpu"])(*arguments)
     assert exported.platforms == ("cuda", "tpu")
 

@@ -22,6 +22,8 @@ OTHER_VALUES = {
     "scale.unseen": "adapt",
     "scale.whiten": True,
     "scale.damp": 2,
+    "train.task": "regression",
+    "train.target": "rt",
     "train.optimizer": "sgd",
     "train.schedule": "cosine",
     "train.class_weights": "balanced",

@@ -51,6 +51,7 @@ def test_shuffled_labels_score_at_chance(tmp_path):
         ("wavenet", {"split.test.subject": "09"}, "Unknown subject '09'"),
         ("wavenet", {"scale.components": 7}, "more than the 6 channels"),
         ("wavenet", {"model.encoder": "frozen"}, "go together"),
+        ("wavenet", {"model.width": 200_000}, "Lower model.width"),
         ("wavnet", {}, "Did you mean 'wavenet'"),
         ("papers/asrcnet", {}, "megjax study"),
     ],

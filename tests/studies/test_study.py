@@ -1,7 +1,7 @@
 """Protocols, shared compilations and comparisons."""
 
 import shutil
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from megjax import MegjaxError
 from megjax.inputs.splits import SplitSettings
 from megjax.studies.config import StudySettings, load_study_config
 from megjax.studies.folds import make_folds
+from megjax.studies.search import choices
 
 pytestmark = pytest.mark.filterwarnings("ignore:Held-out subjects")
 
@@ -150,6 +151,10 @@ def test_repeated_folds_add_no_trials(tmp_path, store):
         ({"study.fold": 3}, "Did you mean 'study.folds'"),
         ({"split.test": 0.2}, "makes its own test sets"),
         ({"study.models": {"../up": {}}}, "names a folder"),
+        ({"study.seeds": 10**8}, "study.seeds = 100000000"),
+        ({"study.search.split.test": [0.1]}, "cannot vary split.test"),
+        ({"study.search.train.l2": 0.1}, "needs a list"),
+        ({"study.search.model.width": [4]}, "Unknown setting 'model.width'"),
         ({"train.seed": 3}, r"study.seeds = \[3\]"),
         ({"study.protocol": "split", "study.by": "subject"}, "has no folds"),
         ({"study.protocol": "split", "split.validation": 0}, "no trials out"),
@@ -218,3 +223,25 @@ def test_a_subject_who_lacks_a_class_is_tuned_on_the_groups_classes(tmp_path):
     config = {"study": {"protocol": "split", "models": models}, "train": {"epochs": 1}}
     study = megjax.study(store, config, tmp_path / "study")
     assert megjax.load_run(study.runs["path"].iloc[-1]).classes == ["a", "b", "c"]
+
+
+def test_each_fold_chooses_its_settings_on_its_validation_trials(tmp_path, store, compilations):
+    grid = {"train": {"l2": [0, 1e4]}, "train.learning_rate": [1e-7, 0.01]}
+    overrides = {"study.search": grid, "study.folds": 2, "train.epochs": 8, "train.batch_size": 23}
+    with compilations("train_steps", 1):
+        study = megjax.study(store, "linear", tmp_path / "study", overrides)
+    assert len(study.runs) == 8
+    chosen = pd.read_csv(study.path / "choices.csv")[["fold", "train.l2", "train.learning_rate"]]
+    assert chosen.to_numpy().tolist() == [["fold1", 0, 0.01], ["fold2", 0, 0.01]]
+    runs = [megjax.load_run(path) for path in study.runs.query("selected")["path"]]
+    expected = np.mean([run.metrics["test"]["accuracy"] for run in runs])
+    assert study.summary["accuracy"].item() == pytest.approx(expected)
+
+
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(1, 70))
+def test_a_sample_of_a_grid_holds_each_combination_once(sizes, count):
+    grid = {f"key{i}": list(range(size)) for i, size in enumerate(sizes)}
+    whole = list(product(*grid.values()))
+    assert [tuple(choice.values()) for choice in choices(grid, None)] == whole
+    drawn = {tuple(choice.values()) for choice in choices(grid, count)}
+    assert (len(drawn), drawn <= set(whole)) == (min(count, len(whole)), True)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import softmax
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from helpers import QUICK, assert_same_trees, everything
 from megjax import MegjaxWarning, devices
@@ -49,6 +51,24 @@ def test_where_a_call_ends_and_how_trials_are_fed_change_nothing(monkeypatch, st
     assert stepwise.log.history == whole.log.history
     assert_same_trees(streamed.variables, whole.variables)
     assert_same_trees(streamed.log.history, whole.log.history, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("monitor", "data"),
+    [("auc", "resident"), pytest.param("balanced_accuracy", "streamed", marks=pytest.mark.slow)],
+)
+def test_a_score_of_the_whole_set_chooses_the_epoch(store, monitor, data):
+    y = np.random.default_rng(0).choice(3, len(store), p=[0.5, 0.3, 0.2])
+    source = View(store.layout, store.trials.assign(label=y), store.read)
+    spec = spec_for(source, "linear", train__monitor=monitor, train__data=data, train__epochs=8)
+    result, rows = fit(spec), spec.split["validation"]
+    probabilities = softmax(result.outputs(source, "error")[rows].astype(float), axis=1)
+    expected = {
+        "auc": roc_auc_score(y[rows], probabilities, multi_class="ovr"),
+        "balanced_accuracy": balanced_accuracy_score(y[rows], probabilities.argmax(axis=1)),
+    }
+    scores = [row[f"validation_{monitor}"] for row in result.log.history]
+    assert max(scores) == pytest.approx(expected[monitor], abs=1e-5)
 
 
 def test_a_budget_in_steps_may_end_within_an_epoch(store):

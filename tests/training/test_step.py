@@ -13,18 +13,22 @@ from megjax.models.calling import initialize
 from megjax.training.config import Config, TrainSettings
 from megjax.training.examples import Batch
 from megjax.training.feed import Streamed
-from megjax.training.step import Sizes, UpdateRule, take_step
+from megjax.training.step import StepConstants, UpdateRule, take_step
 from megjax.training.stopping import EpochTracker, StoppingRule
 
 
 def take_steps(model, train, variables, x, y, weight, n_slices=1, n_steps=1):
     """The same batch several times, with its trials in two alternating subjects."""
-    rule = UpdateRule.of(model, variables, Config.parse({"train": train}))
+    config = Config.parse({"train": train | {"steps": n_steps}})
+    rule, constants = (
+        UpdateRule.of(model, variables, config),
+        StepConstants.of(config.train, len(y), 1),
+    )
     columns = x.astype("f4"), np.arange(len(y), dtype="i4") % 2, y.astype("i4"), np.float32(weight)
     steps = Streamed(Batch(*(c.reshape(1, n_slices, 1, -1, *c.shape[1:]) for c in columns)))
     state, step = rule.start(variables, 0, 0.05), jax.jit(take_step, static_argnums=(0, 1))
     for _ in range(n_steps):
-        state = step(rule, devices.make_mesh(), state, Sizes(len(y), 1, n_steps), steps, 0)
+        state = step(rule, devices.make_mesh(), state, constants, steps, 0)
     return state.variables
 
 

@@ -1,13 +1,7 @@
-"""What a model is trained to predict.
+"""Predicting each trial's class."""
 
-An objective owns the encoding of the targets, the loss, the metrics and the chance level.
-Training, importance, studies and the report ask it, and know none of those themselves.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,49 +15,49 @@ from megjax.stats import chance_test
 from megjax.stats.calibration import logit_weights
 from megjax.stats.metrics import score_logits
 from megjax.store.classes import Label, label_array, sorted_labels
-
-ClassWeights = str | Mapping[str, float] | None
+from megjax.training.config import TrainSettings
+from megjax.training.objectives.base import (
+    LEAST_WEIGHT,
+    ClassWeights,
+    Prediction,
+    without_negligible,
+)
 
 _PER_SUBJECT = ("n_trials", "accuracy", "balanced_accuracy", "majority_rate", "auc", "loss")
 # Penalties on the weights of logits. The first only keeps the gain finite where the classes
 # separate. The second keeps a small validation set from deciding too much, and the third keeps it
 # from blowing up the logits of a model whose own cross-validation found nothing.
 _GAIN_PENALTY, _ENSEMBLE_PENALTY, _HESITANT_PENALTY = 0.1, 3.0, 0.5
-_LEAST_WEIGHT = 0.01
 # Keeps the logarithm finite for a class that a sample lacks.
 _UNSEEN_COUNT = 1e-3
 
 
 @dataclass(frozen=True)
-class Objective(ABC):
-    """The base of all objectives. Its static methods run inside compiled programs.
+class Classification(Prediction):
+    """The outputs are logits, the targets class indices, and `names` the labels of the classes."""
 
-    Attributes
-    ----------
-    classes : tuple
-        The labels of the training trials, in the order of a classifier's outputs.
-    """
+    column: str = "label"
 
-    classes: tuple[Label, ...]
-
-    loss_name: ClassVar[str]
-    # What `measure` returns for each trial: the loss, and then scores in which higher is better.
-    measures: ClassVar[tuple[str, ...]]
-    # Whether the model's outputs are predictions, which can be tabulated and mapped.
-    predicts: ClassVar[bool] = True
+    loss_name = "cross-entropy"
+    measures = ("loss", "accuracy")
+    headline_score = "accuracy"
 
     @classmethod
-    def for_trials(cls, training: pd.DataFrame) -> Self:
-        return cls(tuple(sorted_labels(training["label"].tolist())))
+    def for_trials(cls, training: pd.DataFrame, settings: TrainSettings) -> Self:
+        (column,) = settings.target_columns
+        return cls(tuple(sorted_labels(_labels(training[column]))), column)
+
+    @property
+    def classes(self) -> tuple[Label, ...]:
+        return self.names
 
     def encode(self, trials: pd.DataFrame) -> np.ndarray:
-        """The target of each row of a trial table."""
-        names = trials["label"].astype(str)
+        names = np.array([str(label) for label in _labels(trials[self.column])])
         index = pd.Index([str(name) for name in self.classes]).get_indexer(names)
         if (index < 0).any():
             raise MegjaxError(
                 f"The run knows the classes {listing(self.classes)}, but not "
-                f"{listing(names[index < 0].unique())}. Prepare the trials with the same events."
+                f"{listing(np.unique(names[index < 0]))}. Prepare the trials with the same events."
             )
         return index.astype(np.int32)
 
@@ -78,40 +72,6 @@ class Objective(ABC):
                 check_choice("class in train.class_weights", name, names)
             weights = np.array([(wanted or {}).get(name, 1.0) for name in names])
         return weights[targets].astype(np.float32)
-
-    @abstractmethod
-    def output_shape(self, trial_shape: tuple[int, int]) -> tuple[int, ...]:
-        """What the model must return for one trial."""
-
-    @staticmethod
-    @abstractmethod
-    def measure(outputs: Array, targets: Array, x: Array) -> Float[Array, "measures trials"]:
-        """Each of `measures`, for each trial of the input `x`."""
-
-    @abstractmethod
-    def metrics(
-        self, outputs: np.ndarray, targets: np.ndarray, losses: np.ndarray, subjects: pd.Series
-    ) -> dict[str, Any]:
-        """The scores of one set of trials, as `Run.metrics` holds them."""
-
-    def require_predictions(self) -> "Classification":
-        if not isinstance(self, Classification):
-            raise MegjaxError(
-                "This run is an autoencoder, and predicts no classes. Put its encoder in front "
-                "of a classifier with the settings model.encoder and model.encoder_run."
-            )
-        return self
-
-
-@dataclass(frozen=True)
-class Classification(Objective):
-    """Predicting each trial's class. The outputs are logits, and the targets class indices."""
-
-    loss_name = "cross-entropy"
-    measures = ("loss", "accuracy")
-
-    def output_shape(self, trial_shape: tuple[int, int]) -> tuple[int, ...]:
-        return (len(self.classes),)
 
     @staticmethod
     def measure(outputs: Array, targets: Array, x: Array) -> Float[Array, "measures trials"]:
@@ -137,10 +97,6 @@ class Classification(Objective):
         overall = score_logits(outputs, targets)
         return overall | {"classes": list(self.classes), "per_subject": per_subject}
 
-    def headline(self, outputs: np.ndarray, targets: np.ndarray) -> dict[str, float]:
-        """The one score by which models are listed."""
-        return {"accuracy": float(np.mean(outputs.argmax(axis=1) == targets))}
-
     def as_numbers(self, targets: np.ndarray) -> np.ndarray:
         """The targets as (trials, outputs), for a least-squares fit."""
         return np.eye(len(self.classes))[targets]
@@ -157,7 +113,7 @@ class Classification(Objective):
         baseline = self.baseline(targets, weights)
         evidence = outputs - np.exp(baseline)
         (gain,) = logit_weights(evidence[None], baseline, targets, weights, _GAIN_PENALTY)
-        gain = max(gain, _LEAST_WEIGHT)
+        gain = max(gain, LEAST_WEIGHT)
         return gain, baseline - gain * np.exp(baseline)
 
     def weigh(
@@ -167,12 +123,39 @@ class Classification(Objective):
         penalties = _ENSEMBLE_PENALTY, _HESITANT_PENALTY
         found = logit_weights(outputs - baseline, baseline, targets, weights, *penalties)
         if not found.any():  # None is better than guessing, but the run still needs one.
-            found[np.argmax((outputs.argmax(axis=2) == targets).mean(axis=1))] = _LEAST_WEIGHT
-        return found
+            found[np.argmax((outputs.argmax(axis=2) == targets).mean(axis=1))] = LEAST_WEIGHT
+        centred = outputs - outputs.mean(axis=2, keepdims=True)
+        return without_negligible(found, centred)
 
     def decode(self, targets: np.ndarray) -> np.ndarray:
         """The labels, as the user gave them, of these targets."""
         return label_array(self.classes)[targets]
+
+    def in_units(self, outputs: Any) -> Any:
+        return outputs
+
+    def exported(self, outputs: Array) -> Array:
+        return jax.nn.softmax(outputs)
+
+    def truth(self, saved_targets: np.ndarray) -> dict[str, np.ndarray]:
+        return {"label": self.decode(saved_targets)}
+
+    def predicted(self, table: pd.DataFrame) -> np.ndarray:
+        return table["predicted"].to_numpy(label_array(self.classes).dtype)
+
+    @staticmethod
+    def set_score(name: str, outputs: Array, targets: Array, is_real: Array) -> Array:
+        """The balanced accuracy or the mean AUC against the rest, as `stats.scores` defines them."""
+        members = jax.nn.one_hot(targets, outputs.shape[1]) * is_real[:, None]
+        sizes, n_trials = members.sum(axis=0), is_real.sum()
+        if name == "balanced_accuracy":
+            each = (members * (outputs.argmax(axis=1) == targets)[:, None]).sum(axis=0) / sizes
+            return jnp.mean(each, where=sizes > 0)
+        # scikit-learn cannot run inside a compiled loop. Padding is ranked above every trial.
+        evidence = jnp.where(is_real[:, None], jax.nn.log_softmax(outputs), jnp.inf)
+        ranks = (members * jax.scipy.stats.rankdata(evidence, axis=0)).sum(axis=0)
+        each = (ranks / sizes - (sizes + 1) / 2) / (n_trials - sizes)
+        return jnp.where(sizes.max() < n_trials, jnp.mean(each, where=sizes > 0), 0.5)
 
     def tabulate(self, outputs: np.ndarray) -> pd.DataFrame:
         """The predicted class of each trial, and the probability of each class."""
@@ -190,26 +173,6 @@ class Classification(Objective):
         return chance_test(targets, predicted, subjects, n_permutations)
 
 
-@dataclass(frozen=True)
-class Reconstruction(Objective):
-    """Rebuilding each scaled trial, as an autoencoder does."""
-
-    loss_name = "mean squared error"
-    measures = ("loss",)
-    predicts = False
-
-    def output_shape(self, trial_shape: tuple[int, int]) -> tuple[int, ...]:
-        return trial_shape
-
-    @staticmethod
-    def measure(outputs: Array, targets: Array, x: Array) -> Float[Array, "measures trials"]:
-        return jnp.mean((outputs.astype(jnp.float32) - x) ** 2, axis=(1, 2))[None]
-
-    def metrics(
-        self, outputs: np.ndarray, targets: np.ndarray, losses: np.ndarray, subjects: pd.Series
-    ) -> dict[str, Any]:
-        return {"n_trials": len(losses), "loss": float(losses.mean())}
-
-
-def objective_type(model: Any) -> type[Objective]:
-    return Reconstruction if getattr(model, "reconstructs", False) else Classification
+def _labels(column: pd.Series) -> list[Label]:
+    """Missing values make pandas keep a column of whole numbers as floats."""
+    return column.tolist() if column.name == "label" else column.convert_dtypes().tolist()
