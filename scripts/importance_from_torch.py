@@ -29,9 +29,8 @@ def wavenet_for(state: dict[str, np.ndarray], activation: Any) -> WaveNet:
     *dense, n_classes = (len(state[f"classifier.layers.{i}.bias"]) for i in range(n_dense))
     n_subjects, embedding = state["wavenet.subject_emb.weight"].shape
     width = len(state["wavenet.first_conv.bias"])
-    return WaveNet(
-        n_classes, max(n_subjects, 1), embedding, n_layers, width, tuple(dense), activation
-    )
+    sizes: dict[str, Any] = {"layers": n_layers, "width": width, "dense": tuple(dense)}
+    return WaveNet(n_classes, max(n_subjects, 1), embedding, activation=activation, **sizes)
 
 
 def main() -> None:

@@ -47,7 +47,7 @@ SUITED = {
     "flicker": ("eegnet", {"shift": 0.5}),
     "imagery": ("eegnet", {"shift": 0.5}),
 }
-# Whether subjects conflict, each one's training trials, the steps, and whether all sensors are used.
+# Whether subjects conflict, each one's training trials, the steps, and whether to use all sensors.
 CONDITIONS = [(False, 100, 1200, True), (True, 100, 1200, True), (True, 400, 6000, True)]
 CONDITIONS += [(False, 400, 6000, False), (True, 400, 6000, False)]
 

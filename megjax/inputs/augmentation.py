@@ -62,7 +62,8 @@ def augment(
     settings: AugmentSettings, key: Array, sources: Float[Array, "sources trials channels times"]
 ) -> tuple[Float[Array, "trials channels times"], Any]:
     """The augmented trials, and the share of them that mixup left to their own targets."""
-    x, own_share = sources[0], 1.0
+    x = sources[0]
+    own_share: Array | float = 1.0
     n_trials, n_channels, n_times = x.shape
     if settings == AugmentSettings():
         return x, own_share

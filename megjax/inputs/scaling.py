@@ -193,8 +193,8 @@ class Scaler:
 
     def followed_by(self, other: Self) -> Self:
         """A scaler with the rows of both."""
-        pairs = {name: (array, getattr(other, name)) for name, array in self._by_row().items()}
-        return replace(self, **{name: np.concatenate(pair) for name, pair in pairs.items()})
+        both = jax.tree.map(lambda *parts: np.concatenate(parts), self._by_row(), other._by_row())
+        return replace(self, **both)
 
     def _by_row(self) -> dict[str, Any]:
         return {name: array for name, array in self.arrays().items() if name in _BY_ROW}

@@ -218,6 +218,6 @@ def analyse_embeddings(
     return result
 
 
-def _guess(model: Decoder, mesh: Any, variables: Any, table: jax.Array, batch: Batch) -> np.ndarray:
+def _guess(model: Any, mesh: Any, variables: Any, table: jax.Array, batch: Batch) -> np.ndarray:
     swapped = variables | {"params": variables["params"] | {"embedding": table}}
     return np.asarray(score_batch(model, Classification, mesh, swapped, batch)[1]).argmax(axis=1)

@@ -62,7 +62,7 @@ class Ensemble(nn.Module):
     def only(self, weights: Mapping[str, float]) -> "Ensemble":
         """The ensemble without the candidates whose weight is 0."""
         kept = [pair for pair in zip(self.members, self.names, strict=True) if weights.get(pair[1])]
-        return Ensemble(*zip(*kept, strict=True))  # type: ignore[arg-type]
+        return Ensemble(*zip(*kept, strict=True))
 
 
 def members_of(model: nn.Module) -> tuple[nn.Module, ...]:
@@ -79,4 +79,4 @@ def with_copies(model: nn.Module, name: str, count: int) -> nn.Module:
         for member, name in zip(members_of(model), names, strict=True)
         for _ in range(1 if hasattr(member, "solve") else count)
     ]
-    return Ensemble(*zip(*copies, strict=True)) if len(copies) > 1 else model  # type: ignore[arg-type]
+    return Ensemble(*zip(*copies, strict=True)) if len(copies) > 1 else model

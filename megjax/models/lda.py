@@ -59,8 +59,7 @@ class LDA(ClosedForm):
     ) -> Iterator[FeatureMap]:
         widths = [share * data.trial_shape[1] for share in _SMOOTHINGS]
         for width in widths if self.smoothing is None else [self.smoothing]:
-            function = partial(_smoothed_features, float(width))
-            yield FeatureMap({"smoothing": width}, lambda _, function=function: ({}, function))
+            yield FeatureMap({"smoothing": width}, partial(_fixed_features, float(width)))
 
     @nn.nowrap
     def own_kernel(self, kernel: np.ndarray, choices: dict[str, Any], data: TrainingSet) -> Any:
@@ -68,6 +67,11 @@ class LDA(ClosedForm):
         by_class = kernel.swapaxes(1, 2).reshape(len(kernel), -1, *data.trial_shape)
         smoothed = [_smoothed_features(float(choices["smoothing"]), own, None) for own in by_class]
         return np.array(smoothed).swapaxes(1, 2)
+
+
+def _fixed_features(width: float, _rows: np.ndarray) -> tuple[dict[str, Any], Any]:
+    """Smoothing learns nothing from the training trials."""
+    return {}, partial(_smoothed_features, width)
 
 
 @jax.jit

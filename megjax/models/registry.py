@@ -167,8 +167,8 @@ def build_model(
         model = model.clone(n_subjects=1)
     if encoder is None:
         return model
-    sizes = n_classes, model.n_subjects, model.embedding
-    return Encoded(*sizes, model, frozen=encoder == "frozen", subject_layer=model.subject_layer)
+    shared = {name: getattr(model, name) for name in ("n_subjects", "embedding", "subject_layer")}
+    return Encoded(n_classes, classifier=model, frozen=encoder == "frozen", **shared)
 
 
 @cache

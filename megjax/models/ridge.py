@@ -128,7 +128,7 @@ def solve(
         bias = np.zeros((n_subjects, dual.shape[1]))
         for index, rows, values in features.chunks(targets.subject):
             weighted = root[rows] * dual[rows]
-            own[index] += product(values.T, np.float32(weighted))
+            own[index] += product(values.T, weighted.astype(np.float32))
             bias[index] += _SUBJECT_INTERCEPT * weighted.sum(axis=0)
         return Readout(
             *(individual * part + (1 - individual) * part.sum(0) for part in (own, bias))

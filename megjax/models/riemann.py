@@ -230,7 +230,7 @@ def _covariances(model: Riemann, constants: Variables, x: Trials, subject: Subje
 def _covariance(x: np.ndarray) -> np.ndarray:
     samples = x.swapaxes(0, 1).reshape(x.shape[1], -1)
     samples = samples - samples.mean(axis=1, keepdims=True)
-    return np.float64(samples @ samples.T) / samples.shape[1]  # type: ignore[return-value]
+    return (samples @ samples.T).astype(np.float64) / samples.shape[1]
 
 
 def _inverse_root(matrices: np.ndarray) -> np.ndarray:

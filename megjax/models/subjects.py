@@ -13,7 +13,7 @@ from megjax.models.calling import abstract_init, infer
 from megjax.models.decoder import UNSEEN, Decoder
 from megjax.models.ensemble import Ensemble, members_of
 
-_SAME = {"rtol": 1e-5, "atol": 1e-7}
+_SAME: dict[str, Any] = {"rtol": 1e-5, "atol": 1e-7}
 
 
 class SubjectUse(NamedTuple):
@@ -78,8 +78,9 @@ def _outputs_by_subject(model: nn.Module, shape: tuple[int, int], n_subjects: in
             return rng.uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
         return rng.normal(0, np.prod(leaf.shape[:-1]) ** -0.5, leaf.shape).astype(leaf.dtype)
 
-    variables, x = jax.tree.map(draw, abstract_init(model, shape)[1]), draw(np.zeros(shape, "f4"))
-    run = jax.jit(lambda variables, subject: infer(model, variables, x[None], subject[None])[0])
+    variables = jax.tree.map(draw, abstract_init(model, shape)[1])
+    trials = jax.numpy.asarray(draw(np.zeros(shape, "f4"))[None])
+    run = jax.jit(lambda variables, subject: infer(model, variables, trials, subject[None])[0])
     return np.array([run(variables, np.int32(index)) for index in (*range(n_subjects), -2, UNSEEN)])
 
 

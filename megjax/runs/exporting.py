@@ -44,7 +44,7 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
     check_choice("export format", to, ("jax", "torch"))
     run = load_run(run)
     run.objective.require_predictions()
-    if to == "torch" and getattr(run.model, "subject_layer", 0):
+    if getattr(run.model, "subject_layer", 0) and to == "torch":
         raise MegjaxError(
             'The authors\' WaveNet has no subject layer. Export this run with to="jax".'
         )

@@ -57,6 +57,7 @@ def read_fit(path: Path, header: dict[str, Any]) -> tuple[dict[str, np.ndarray],
 
     with Checkpoints(path / "weights", read_only=True) as saved:
         variables, notes = saved.latest()
-    log = {key: notes[key] for key in ("history", "best_epoch", "diverged")} | {"candidates": []}
+    log = {key: notes[key] for key in ("history", "best_epoch", "diverged")}
+    log["candidates"] = []
     facts = {"subjects": header["subjects"], "recordings": [], "log": log}
     return flatten_dict(variables, sep="/"), facts

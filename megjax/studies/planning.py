@@ -61,7 +61,7 @@ def plan_runs(
         for seed, part, (number, choice) in runs:
             suffix = f"-choice{number}" if choice else ""
             folder = _run_folder(variant, fold, part, seed, suffix)
-            parent = needed and path / _run_folder(needed, fold, part, seed)
+            parent = path / _run_folder(needed, fold, part, seed) if needed else None
             # Seeds share their checks, unless each starts from a run of its own.
             twin = (
                 None

@@ -17,14 +17,15 @@ def dotted(table: Any, prefix: str = "") -> Any:
     """The search's values by dotted key. TOML and `--set` make nested tables of such keys."""
     if not isinstance(table, Mapping):
         return table
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in table.items():
         key = f"{prefix}{name}"
         if isinstance(value, Mapping):
             found |= dotted(value, f"{key}.")
         elif not key.startswith(_TABLES) or key in _FIXED:
             raise MegjaxError(
-                f"study.search cannot vary {key}. It takes settings of the model, scale, augment and train tables."
+                f"study.search cannot vary {key}. It takes settings of the model, scale, "
+                "augment and train tables."
             )
         elif not isinstance(value, list | tuple) or not value:
             raise MegjaxError(f"study.search needs a list of values for {key}, not {value!r}.")

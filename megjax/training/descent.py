@@ -241,8 +241,8 @@ def _call(group: list[Descent]) -> None:
         lanes = [min(i, len(active) - 1) for i in range(len(group))]
         inputs = [active[i].loop for i in lanes], [works[i] for i in lanes]
         results = train_steps_together(first.rule, first.mesh, *inputs)
-    for one, result in zip(active, results, strict=False):
-        one.accept(*result, started)
+    for one, (loop, rows) in zip(active, results, strict=False):
+        one.accept(loop, rows, started)
 
 
 def _latest_score(descent: Descent) -> str:

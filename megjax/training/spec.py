@@ -255,7 +255,7 @@ def _counts(value: Any) -> list[int]:
 
 def _check_subjects(spec: RunSpec, unseen: list[str]) -> None:
     use, scale = subject_use(spec.model, spec.trial_shape, len(spec.subjects)), spec.config.scale
-    if unseen and getattr(spec.own_model, "embedding", 0):
+    if getattr(spec.own_model, "embedding", 0) and unseen:
         n_rows = getattr(spec.own_model, "n_subjects", 0)
         if n_rows > len(spec.subjects):
             warn(

@@ -93,6 +93,7 @@ def _some_batches(spec: RunSpec, start: Predictor, member: Any, variables: Varia
 def tuning_start(spec: RunSpec, parent: Predictor, scaler: Scaler | None = None) -> Predictor:
     """The parent's weights for one subject, so that all subjects' runs have one shape."""
     assert spec.tuning is not None
+    starts_at_mean = spec.tuning.embedding == "mean"
     (subject,), spec = spec.subjects, replace(spec, chosen=parent.log.weights)
     index = parent.subjects.index(subject) if subject in parent.subjects else UNSEEN
     if scaler is None and not spec.config.scale.per_recording:
@@ -107,7 +108,7 @@ def tuning_start(spec: RunSpec, parent: Predictor, scaler: Scaler | None = None)
         is_subjects = len(path) == 2 + isinstance(start.model, Ensemble)
         if path[-1] == "embedding" and values.shape[1:] == wanted.shape[1:] and is_subjects:
             fresh = rng.standard_normal(values.shape[1], np.float32)
-            new = values.mean(axis=0) if spec.tuning.embedding == "mean" else fresh
+            new = values.mean(axis=0) if starts_at_mean else fresh
             values = (new if index == UNSEEN else values[index])[None]
         elif path[-1].startswith("subject_") and wanted.shape[:1] == (1,):
             values = values[index][None] * (index != UNSEEN)

@@ -23,8 +23,14 @@ def compare(conflict: bool, n_trials: int, n_steps: int, all_sensors: bool) -> d
     `all_sensors`, the models see only the 24 channels over the source.
     """
     with tempfile.TemporaryDirectory() as folder:
-        sizes = {"n_subjects": _N_SUBJECTS, "n_classes": _N_CLASSES, "n_trials": n_trials + 100}
-        whole = megjax.simulate(Path(folder, "whole"), n_times=32, tmin=0.025, **sizes)
+        whole = megjax.simulate(
+            Path(folder, "whole"),
+            n_subjects=_N_SUBJECTS,
+            n_classes=_N_CLASSES,
+            n_trials=n_trials + 100,
+            n_times=32,
+            tmin=0.025,
+        )
         assert whole.planted is not None
         picks = np.isin(whole.info["ch_names"], whole.planted["channels"]) | all_sensors
         sources = {

@@ -27,8 +27,8 @@ class Task:
     @classmethod
     def load(cls, folder: Path, name: str) -> Self:
         with np.load(folder / f"{name}.npz") as saved:
-            columns = (saved[key] for key in ("y", "subject", "fold"))
-            return cls(saved["X"].astype(np.float32), *columns, float(saved["sfreq"]))
+            columns = {key: saved[key] for key in ("y", "subject", "fold")}
+            return cls(saved["X"].astype(np.float32), sfreq=float(saved["sfreq"]), **columns)
 
     def store(self, folder: Path) -> tuple[megjax.Store, np.ndarray]:
         """The trials as a store, and the fold of each of its rows."""

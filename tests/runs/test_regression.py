@@ -18,7 +18,7 @@ RT = {"train.task": "regression", "train.target": "rt"}
 
 @pytest.fixture(scope="module")
 def timed(tmp_path_factory):
-    """Channel Pz carries the reaction time, Fz the size, and Oz the label. Two trials lack a time."""
+    """Pz carries the reaction time, Fz the size, and Oz the label. Two trials lack a time."""
     subjects = {}
     for i in range(4):
         epochs, (rt, size) = make_epochs(i), np.random.default_rng(100 + i).standard_normal((2, 60))

@@ -145,7 +145,7 @@ class Classification(Prediction):
 
     @staticmethod
     def set_score(name: str, outputs: Array, targets: Array, is_real: Array) -> Array:
-        """The balanced accuracy or the mean AUC against the rest, as `stats.scores` defines them."""
+        """The balanced accuracy or the mean AUC against the rest, as in `stats.scores`."""
         members = jax.nn.one_hot(targets, outputs.shape[1]) * is_real[:, None]
         sizes, n_trials = members.sum(axis=0), is_real.sum()
         if name == "balanced_accuracy":
