@@ -39,7 +39,7 @@ class Riemann(ClosedForm):
         Both suit differences in power. "xdawn" takes that of the trial together with each class's
         mean response, after xDAWN's spatial filters (Rivet et al., 2009), and suits evoked
         responses.
-    bands : list of (float, float), default 4-8, 8-13, 13-30 and 30-45
+    bands : list of (float, float), default ((4, 8), (8, 13), (13, 30), (30, 45))
         The filter bank's bands, in hertz. Those that a trial cannot resolve are left out.
     bandwidth : float | None, default None
         Split each band into bands of about this width, in hertz.

@@ -13,11 +13,14 @@ from megjax.models import MODELS
 from megjax.models.calling import output_shape
 from megjax.models.registry import build_model
 from megjax.settings import read_config
+from megjax.training.config import load_config
 from megjax.training.examples import Batch
 from megjax.training.feed import Streamed
+from megjax.training.fitting import fit
+from megjax.training.spec import specify
 from megjax.training.step import StepConstants, UpdateRule, take_step
 
-pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
+pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of", "ignore:The channel .1. alone")
 
 NETWORKS = [name for name, model in MODELS.items() if not hasattr(model, "solve")]
 QUICK = ("lfcnn", "two-path")
@@ -44,14 +47,15 @@ def test_a_model_learns_saves_explains_and_lowers(tmp_path, compilations, name):
         {"01": (x[:26], y[:26]), "02": (x[26:], y[26:])}, tmp_path / "store", sfreq=100
     )
     overrides = {"train.epochs": EPOCHS.get(name, 20), "train.batch_size": 16, "model.embedding": 2}
-    overrides["train.learning_rate"] = RATES.get(name, 1e-3)
+    overrides |= {"train.learning_rate": RATES[name]} if name in RATES else {}
     overrides["train.refit"] = False
     with compilations("train_steps", 1):
         run = megjax.train(store, name, tmp_path / "run", overrides)
     assert run.metrics["validation"]["accuracy"] >= 0.9
 
     loaded = megjax.load_run(run.path)
-    assert_same_trees(loaded.variables, run.variables)
+    never_saved = fit(specify(store, load_config(name, overrides)))
+    assert_same_trees(loaded.variables, never_saved.variables)
     saved = run.predictions[["p_0", "p_1"]]
     np.testing.assert_allclose(
         loaded.predict_proba(store)[run.split["validation"]], saved, atol=1e-5

@@ -21,8 +21,14 @@ REFERENCES = {
 }
 SHAPES = {"asrcnet": (3, 320), "googlenet": (33, 40), "cnn-attention": (5, 301)}
 SHAPES |= {"shallow": (5, 140), "deep4": (5, 530), "conformer": (5, 140)}
+WITH_TWINS = [name for name in MODELS if name not in ("lda", "riemann", "two-path")]
+QUICK = ("wavenet", "wavenet-group", "wavenet-subject-70-samples", "lfcnn", "shallow", "linear")
 
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of")
+
+
+def mostly_slow(names):
+    return [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in names]
 
 
 def build(name, n_classes, **fields):
@@ -53,7 +59,7 @@ def twins(torch):
     return TWINS
 
 
-@pytest.mark.parametrize("file", REFERENCES)
+@pytest.mark.parametrize("file", mostly_slow(REFERENCES))
 def test_authors_outputs_are_reproduced(shared, file):
     saved, state = read_reference(shared, file)
     name, fields = REFERENCES[file]
@@ -77,7 +83,7 @@ def test_twins_reproduce_the_authors_outputs(shared, torch, twins, file):
         assert_close(twin.eval()(*inputs).detach(), saved["output"])
 
 
-@pytest.mark.parametrize("name", [*MODELS, "time-autoencoder"])
+@pytest.mark.parametrize("name", mostly_slow([*WITH_TWINS, "time-autoencoder"]))
 def test_training_mode_agrees_with_the_twin(torch, twins, name):
     fields = {"layers": 3, "dense": (9,), "dropout": 0.0} if name == "wavenet" else {}
     model = build(name, 3, **fields)
