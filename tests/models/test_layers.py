@@ -47,6 +47,7 @@ def dilated_wavenet(model, params, x, subject):
     return hidden, inputs
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A WaveNet of")
 @settings(max_examples=6)
 @given(
