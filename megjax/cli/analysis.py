@@ -30,7 +30,8 @@ def importance(
         typer.Option(help="time, sensors, frequency, sensors_time, sensors_frequency, embedding."),
     ] = "time",
     score: Annotated[
-        str | None, typer.Option(help="log_loss (the default), accuracy or balanced_accuracy.")
+        str | None,
+        typer.Option(help="log_loss, accuracy, balanced_accuracy, auc; r2, correlation, mae."),
     ] = None,
     shuffle: Annotated[str, typer.Option(help="trials or within.")] = "trials",
     inverse: Annotated[bool, typer.Option("--inverse", help="Shuffle all but the part.")] = False,
@@ -83,6 +84,27 @@ def importance(
     _publish(
         result, stem, {"peak": result.peak, "warnings": result.warnings}, as_json, **given(by=by)
     )
+
+
+@app.command(epilog=example("megjax attribution runs/group --method saliency"))
+def attribution(
+    run: RunArgument,
+    method: Annotated[
+        str, typer.Option(help="integrated_gradients, gradient_x_input or saliency.")
+    ] = "integrated_gradients",
+    steps: Annotated[int | None, typer.Option(help="Points on the path, 32 by default.")] = None,
+    on: HeldOutSet = None,
+    store: MovedStore = None,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Map how much each sensor and time contributes to the output, from its gradient."""
+    from megjax.interpret import gradients
+
+    folder, options = _folder(run, out), given(method=method, steps=steps, on=on, store=store)
+    result = gradients.attribution(run, **options)
+    facts = {"peak": result.peak, "warnings": result.warnings}
+    _publish(result, folder / gradients.attribution_name(result), facts, as_json)
 
 
 @app.command(epilog=example("megjax inspect runs/group embeddings"))

@@ -18,6 +18,7 @@ from megjax.models.factors import Factors, Level, factorize
 from megjax.runs.run import Run, load_run
 from megjax.store.layout import with_rate
 from megjax.store.reader import Store, read_in_chunks
+from megjax.training.objectives import Classification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +40,7 @@ class Patterns(Saved):
         In physical units for each standard deviation of the component. Spatial filters have one
         pattern for all times.
     relevance : ndarray, shape (n_names,)
-        The share of a component's variance that lies between the classes.
+        The share of a component's variance that the classes, or a continuous target, explain.
     times : ndarray, shape (n_times,)
         In seconds. It is one NaN for spatial filters.
     frequencies : ndarray, shape (n_frequencies,)
@@ -115,7 +116,7 @@ class Patterns(Saved):
                 power = factor * np.sqrt(np.mean(self.patterns[i, picks] ** 2, axis=0))
                 draw_field(column[0], self.patterns[i, :, power.argmax()], self.info)
                 when = f" at {self.times[power.argmax()]:.3f} s" if has_times else ""
-                share = f"{self.relevance[i]:.0%} of variance by class"
+                share = f"{self.relevance[i]:.0%} of variance explained"
                 column[0].set_title(f"{self.names[i].capitalize()}{when}\n{share}")
                 if has_times:
                     draw_curve(column[1], self.times, power)
@@ -154,7 +155,8 @@ def activation_patterns(
     """
     run = load_run(run)
     model: Any = run.model
-    scaler = run.scaler
+    scaler, objective = run.scaler, run.objective.require_predictions()
+    has_classes = isinstance(objective, Classification)
     is_whole_trial = _first_layer(run, jnp.zeros(1, int)).taps > 1
     check_layers(model, run.variables, scaler.shape, "its patterns")
     source = run.own_trials(store)
@@ -167,16 +169,17 @@ def activation_patterns(
             joined = embed(model, run.variables, scaler(x, row), subject)
             latent = _first_layer(run, subject).merge(joined.swapaxes(1, 2))
         sensors = (x - jnp.asarray(scaler.offset)[row][:, :, None])[:, :, scaler.seen]
-        if is_whole_trial:
-            # Adding one number to all logits changes nothing, so that direction means nothing.
-            return sensors.reshape(len(x), 1, -1), latent - latent.mean(axis=2, keepdims=True)
-        return sensors.swapaxes(1, 2), latent
+        if not is_whole_trial:
+            return sensors.swapaxes(1, 2), latent
+        # Adding one number to all logits changes nothing, so that direction means nothing.
+        shared = latent.mean(axis=2, keepdims=True) if has_classes else 0
+        return sensors.reshape(len(x), 1, -1), latent - shared
 
     moments, start = _Moments(), 0
     for x in read_in_chunks(source, examples.rows):
         own = slice(start, start := start + len(x))
         sensors, latent = observe(x, examples.subject[own], examples.scaler_row[own])
-        moments.add(sensors, latent, np.eye(len(run.classes))[examples.target[own]])
+        moments.add(sensors, latent, objective.as_numbers(examples.target[own]))
     patterns, relevance = moments.solve()
 
     info = with_rate(run.layout.info, run.sfreq)
@@ -185,8 +188,9 @@ def activation_patterns(
         filters = np.asarray(model.temporal_filters(run.variables))
         waves = np.exp(-2j * np.pi * np.outer(np.arange(filters.shape[2]), frequencies) / run.sfreq)
         responses = np.linalg.norm(filters @ waves, axis=1)
-    kind, items = ("class", run.classes) if is_whole_trial else ("component", range(len(patterns)))
-    names = [f"{kind} {item}" for item in items]
+    names = [f"{'class' if has_classes else 'target'} {name}" for name in objective.names]
+    if not is_whole_trial:
+        names = [f"component {i}" for i in range(len(patterns))]
     times = run.times if is_whole_trial else np.array([np.nan])
     shaped = patterns.reshape(len(names), info["nchan"], len(times))
     result = Patterns(names, shaped, relevance, times, frequencies, responses, info)
@@ -214,12 +218,13 @@ class _Moments:
     def __init__(self) -> None:
         self.sums: list[Any] = [0.0] * 5
 
-    def add(self, sensors: Any, latent: Any, one_hot: np.ndarray) -> None:
+    def add(self, sensors: Any, latent: Any, targets: np.ndarray) -> None:
         x, s = np.asarray(sensors, np.float64), np.asarray(latent, np.float64)
         flat_x, flat_s = x.reshape(-1, x.shape[2]), s.reshape(-1, s.shape[2])
+        design = np.column_stack([np.ones(len(targets)), targets])
         parts = (
-            one_hot.sum(0),
-            np.tensordot(one_hot, s, (0, 0)),
+            design.T @ design,
+            np.tensordot(design, s, (0, 0)),
             flat_x.sum(0),
             np.sum(flat_s**2, axis=0),
             flat_s.T @ flat_x,
@@ -227,16 +232,19 @@ class _Moments:
         self.sums = [total + part for total, part in zip(self.sums, parts, strict=True)]
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
-        """Haufe's cov(x, s) / std(s), and each latent's share of variance between classes.
+        """Haufe's cov(x, s) / std(s), and each latent's share that the targets explain.
 
         Each latent is taken alone. Trained ones are nearly collinear, and a joint regression
         would show the noise in which they differ.
         """
-        counts, by_class, x_sum, ss, sx = self.sums
-        n = counts.sum() * by_class.shape[1]
-        mean = by_class.sum(axis=(0, 1)) / n
+        gram, products, x_sum, ss, sx = self.sums
+        n_trials, n_positions = gram[0, 0], products.shape[1]
+        n = n_trials * n_positions
+        mean = products[0].sum(axis=0) / n
         variance = np.maximum(ss / n - mean**2, np.finfo(float).tiny)
         cross = sx / n - np.outer(mean, x_sum / n)
-        effects = by_class / np.maximum(counts, 1)[:, None, None] - by_class.sum(0) / counts.sum()
-        between = np.average((effects**2).mean(axis=1), axis=0, weights=counts)
-        return cross / np.sqrt(variance)[:, None], between / variance
+        # At each position, the variance of the least-squares fit of the latent to the targets.
+        inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
+        fitted = np.einsum("ipk,ij,jpk->pk", products, inverse, products) / n_trials
+        explained = (fitted - (products[0] / n_trials) ** 2).mean(axis=0)
+        return cross / np.sqrt(variance)[:, None], explained / variance

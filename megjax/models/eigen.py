@@ -36,4 +36,13 @@ def eigh(matrices: Float[Array, "*batch size size"]) -> Decomposition:
     return jax.lax.platform_dependent(matrices, cpu=_one_at_a_time, default=_all_at_once)
 
 
-eigh.defjvp(lambda primals, tangents: jax.jvp(_all_at_once, primals, tangents))
+@eigh.defjvp
+def _first_order_change(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """JAX's own rule would decompose the whole batch at once again."""
+    values, vectors = eigh(*primals)
+    change = (tangents[0] + tangents[0].mT) / 2
+    rotated = vectors.mT @ change @ vectors
+    unit = jnp.broadcast_to(jnp.eye(values.shape[-1], dtype=values.dtype), vectors.shape)
+    inverse_gaps = (1 - unit) / (values[..., None, :] - values[..., None] + unit)
+    changes = jnp.diagonal(rotated, axis1=-2, axis2=-1), vectors @ (inverse_gaps * rotated)
+    return (values, vectors), changes

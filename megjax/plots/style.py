@@ -51,3 +51,7 @@ def grid(count: int, columns: int, size: tuple[float, float]) -> Iterator[tuple[
         for spare in axes.flat[count:]:
             spare.set_axis_off()
         yield figure, list(axes.flat[:count])
+
+
+def draw_chance_banner(figure: Figure) -> None:
+    figure.suptitle("The model scores at chance, so this map means nothing", color="#B00020")

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from megjax import files
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
+from megjax.interpret.gradients import Attribution
 from megjax.interpret.permutation.result import Importance
 from megjax.interpret.runs import kept_results
 from megjax.plots.scores import draw_accuracies, draw_chance, draw_confusion, draw_history
@@ -37,6 +38,7 @@ from megjax.studies.time_course import TimeCourse
 from megjax.summaries import as_html, candidate_table, number_text, regression_table, store_text
 
 _TITLES = {
+    "Attribution": "Attribution",
     "Embeddings": "Subject embeddings",
     "KernelSpectra": "Kernel spectra",
     "Patterns": "Activation patterns",
@@ -260,7 +262,7 @@ def _add_study(page: _Page, study: Study) -> list[str]:
 
 def _add_result(page: _Page, result: Any) -> None:
     if not isinstance(result, Importance):
-        caption = result.caption() if isinstance(result, TimeCourse) else ""
+        caption = result.caption() if isinstance(result, TimeCourse | Attribution) else ""
         page.figure("Analyses", _TITLES[type(result).__name__], result.plot(), caption)
         return
     over = result.over.replace("_", " and ")

@@ -23,13 +23,18 @@ def test_the_planted_time_place_and_frequency_are_found(tmp_path, responders):
         store, "wavenet", tmp_path / "run", {"train.epochs": 10, "split.validation": 0.3}
     )
     time, frequency = (importance(run, over, n_permutations=2) for over in ("time", "frequency"))
-    # One location makes up for another, so alone each barely stands out from the noise.
+    # This WaveNet also leans on sensors far from the source, so it is mapped in neighbourhoods.
     sensors = importance(run, "sensors", groups="neighbours", n_permutations=2)
     assert time.peak["time"] == pytest.approx(0.2, abs=0.025)
     assert frequency.peak["frequency"] == pytest.approx(30, abs=3)
     assert sensors.peak["channel"] in store.planted["channels"]
     position = sensors.to_evoked().pick([sensors.peak["channel"]]).info["chs"][0]["loc"]
     assert position[0] > 0 > position[1]  # Right, and at the back.
+
+    lda = megjax.train(store, "lda", tmp_path / "lda", {"split.test": 0.3})
+    single = importance(lda, "sensors", n_permutations=2).to_frame(correction=None)
+    assert len(single) == 102
+    assert set(single.nlargest(3, "importance")["channel"]) <= set(store.planted["channels"])
 
     at_peak = time.per_subject[:, time.values.argmax()]
     if responders is None:
@@ -169,6 +174,11 @@ def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store):
     sensors = x.swapaxes(1, 2).reshape(-1, 6).astype(float)
     expected = [np.polyfit(one / one.std(), sensors, 1)[0] for one in latent.T]
     np.testing.assert_allclose(result.patterns[:, :, 0], expected, atol=1e-10)
+
+    by_trial, target = latent.reshape(len(x), -1, 3), run.examples(store, run.split["train"]).target
+    means = np.array([by_trial[target == k].mean(axis=0) for k in range(2)])
+    between = means[target].var(axis=0).mean(axis=0)
+    np.testing.assert_allclose(result.relevance, between / latent.var(axis=0), atol=1e-4)
 
     best = result.relevance.argmax()
     _, response = scipy.signal.freqz(

@@ -18,6 +18,17 @@ def test_values_and_gradients_are_numpys():
     np.testing.assert_allclose(gradient, np.linalg.inv(MATRICES), atol=1e-5)
 
 
+def test_the_gradient_of_a_matrix_logarithm_is_jaxs():
+    def gradient(decompose):
+        def total(x):
+            values, vectors = decompose(x)
+            return jnp.sum(ROOTS * ((vectors * jnp.log(values)[:, :, None]) @ vectors.mT))
+
+        return jax.jit(jax.grad(total))(MATRICES)
+
+    np.testing.assert_allclose(gradient(eigh), gradient(jnp.linalg.eigh), atol=1e-5)
+
+
 def test_lapack_never_gets_a_batch():
     """Batches from as many threads as there are cores would hang the process."""
     text = jax.jit(jax.vmap(eigh)).lower(MATRICES).as_text()

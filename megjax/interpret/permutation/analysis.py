@@ -1,12 +1,12 @@
 """From a request to a map: the step that runs, studies and plain arrays share."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from megjax.errors import MegjaxError, recorded_warnings, warn
+from megjax.interpret.chance import guesses_table, varies_within_subjects
 from megjax.interpret.checks import check_embedding
 from megjax.interpret.kernels import KernelChoice, choose_kernels, describe_kernels
 from megjax.interpret.permutation import shuffles
@@ -19,10 +19,6 @@ from megjax.interpret.permutation.scoring import Scorer
 from megjax.models.calling import Model
 from megjax.models.decoder import Decoder
 from megjax.models.factors import overridden_method
-from megjax.training.objectives import Classification
-
-_ALPHA = 0.05
-_CHANCE_PERMUTATIONS = 999
 
 
 def analyse(
@@ -47,13 +43,14 @@ def analyse(
         check_embedding(model, variables, shape)
     if kernels is not None:
         chosen = choose_kernels(model, variables, shape, kernels, settings.seed)
-        if "score" in settings.model_fields_set:
+        if settings.score is not None:
             warn("score has no effect beside kernels, whose outputs are measured in its place.")
-        settings = settings.model_copy(update={"score": "log_loss"})
-    is_testable = bool((np.count_nonzero(trials.counts(), axis=1) > 1).any())
+        settings = settings.model_copy(update={"score": None})
+    settings = settings.for_task(trials.has_classes)
+    is_testable = varies_within_subjects(trials.target, trials.group)
     with recorded_warnings() as warnings:
         if shuffle == "trials" and not is_testable:
-            warn('Parts swapped within a subject keep its one class. Use shuffle="within".')
+            warn('Parts swapped within a subject keep its one target. Use shuffle="within".')
         if settings.fast and chosen is None and (method := overridden_method(model)):
             warn(
                 f"{type(model).__name__} overrides {method} but not factorize, so every part is "
@@ -71,7 +68,8 @@ def analyse(
     if chosen is None:
         effects = mean[1 : 1 + len(trials.subjects), 1] if is_testable else None
         mean, deviation = mean[:, 0], deviation[:, 0]
-        facts["accuracy"] = float(np.mean(summary.predicted == trials.target))
+        if trials.has_classes:
+            facts["accuracy"] = float(np.mean(summary.intact.argmax(axis=1) == trials.target))
     else:
         effects, axes["kernel"], facts["score"] = None, names, "output_deviation"
     if sensors is not None:
@@ -79,7 +77,8 @@ def analyse(
     limits = grid.value(np.reshape(spans or [], (-1, 2)) - [0, 1])
     if spans is not None:
         axes[grid.domain] = limits.mean(axis=1).tolist()
-    sizes = (np.unique(column, return_counts=True)[1] for column in (trials.group, trials.target))
+    sizes = (np.unique(column, return_counts=True)[1] for column in (trials.group, trials.label))
+    present = np.unique(trials.label) if trials.has_classes and not chosen else []
     result = Importance(
         over=over,
         axes=axes,
@@ -89,7 +88,7 @@ def analyse(
         sites=sensors.sites if sensors else [],
         info=trials.info,
         subjects=trials.subjects,
-        classes=[] if chosen else [trials.objective.classes[i] for i in np.unique(trials.target)],
+        classes=[trials.objective.names[i] for i in present],
         counts=np.concatenate([[len(trials)], *sizes])[: len(mean)],
         means=mean,
         deviations=deviation,
@@ -98,28 +97,8 @@ def analyse(
         warnings=warnings,
         layers=layers,
     )
-    label, predicted = map(trials.objective.decode, (trials.target, summary.predicted))
-    subject = np.array(trials.subjects)[trials.group]
-    return result, pd.DataFrame({"label": label, "predicted": predicted, "subject": subject})
-
-
-def with_chance_test(result: Importance, guesses: pd.DataFrame) -> Importance:
-    """The map, with a warning and a mark if these predictions are no better than chance."""
-    label, predicted, subject = guesses[["label", "predicted", "subject"]].to_numpy(str).T
-    p = Classification.p_chance(label, predicted, subject, _CHANCE_PERMUTATIONS)
-    at_chance = p is not None and p > _ALPHA
-    with recorded_warnings() as warnings:
-        if p is None:
-            warn(
-                "The model was not tested against chance, and its map has no p-values, since each "
-                "subject has trials of one class only."
-            )
-        elif at_chance:
-            warn(
-                f"The model scores at chance on these {len(label)} trials (accuracy "
-                f"{np.mean(predicted == label):.3f}, p = {p:.2f}), so its maps mean nothing."
-            )
-    return replace(result, at_chance=at_chance, warnings=warnings + result.warnings)
+    subjects = np.array(trials.subjects)[trials.group]
+    return result, guesses_table(trials.objective, trials.target, summary.intact, subjects)
 
 
 def _choose_shuffle(

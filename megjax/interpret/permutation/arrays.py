@@ -11,8 +11,9 @@ import numpy as np
 
 from megjax.errors import MegjaxError, warn
 from megjax.ingest.cleaning import check_finite
+from megjax.interpret.chance import with_chance_test
 from megjax.interpret.kernels import KernelChoice
-from megjax.interpret.permutation.analysis import analyse, with_chance_test
+from megjax.interpret.permutation.analysis import analyse
 from megjax.interpret.permutation.axes import Grid, Groups, canonical_over
 from megjax.interpret.permutation.request import ImportanceSettings, LabelledTrials
 from megjax.interpret.permutation.result import Importance

@@ -35,7 +35,7 @@ def calls(
     counts = trials.counts()
     counts = counts > 0 if scorer.settings.score == "balanced_accuracy" else counts
     priors = (counts / counts.sum(axis=1, keepdims=True)).astype(np.float32)[trials.group]
-    columns = trials.subject, trials.scaler_row, trials.target
+    columns = trials.subject, trials.scaler_row, trials.label
     takes_donors = scorer.shuffle == "trials"
 
     @lru_cache(maxsize=1)

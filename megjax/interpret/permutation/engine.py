@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax.sharding import Mesh
 
 from megjax import devices
@@ -17,6 +16,7 @@ from megjax.interpret.permutation.calls import Sizes, calls, drawing, in_threads
 from megjax.interpret.permutation.parts import even_share
 from megjax.interpret.permutation.request import LabelledTrials
 from megjax.interpret.permutation.scoring import Chunk, Loaded, Scorer, Scores, score_chunk
+from megjax.interpret.permutation.totals import SetScores, TrialMeans
 from megjax.models.compiling import compiler_options
 from megjax.progress import progress_bar
 
@@ -30,6 +30,7 @@ _MOST_PERMUTATIONS_AT_ONCE = 10
 # The budget's shares for the program, and within that for the trials that it holds. The rest is
 # for reading the next trials, and for the results.
 _PROGRAM_SHARE, _LOAD_SHARE = 0.6, 0.1
+_SCORING_COPIES = 8
 _SERIAL_TRANSFORMS = {"xla_cpu_multi_thread_eigen": False}
 
 
@@ -38,7 +39,7 @@ class Summary(NamedTuple):
 
     mean: np.ndarray  # (rows, parts, measures)
     deviation: np.ndarray
-    predicted: np.ndarray
+    intact: np.ndarray  # The outputs for the unchanged trials.
 
 
 class _WrongFactors(Exception):
@@ -64,13 +65,13 @@ def _without_shortcuts(scorer: Scorer) -> Scorer:
 def _measure(scorer: Scorer, variables: Any, trials: LabelledTrials) -> Summary:
     mesh, settings = devices.make_mesh(), scorer.settings
     constants: tuple[Any, Any] = devices.replicate((variables, trials.scaler), mesh, copy=False)
+    totals = (SetScores if scorer.keeps_outputs else TrialMeans)(scorer, trials)
     program, sizes = _compile_within_budget(scorer, constants, trials, mesh)
-    averaging, predicted = _averaging(scorer, trials), np.empty(len(trials), int)
+    intact = np.empty((len(trials), len(trials.objective.names)), np.float32)
 
     def score(rows: np.ndarray, x: jax.Array, chunk: Chunk) -> tuple[np.ndarray, Scores]:
         return rows, devices.to_host(program(Loaded(*constants, x), chunk))
 
-    totals: Any = 0.0
     mean: Any = 0.0
     squares: Any = 0.0
     with progress_bar("Permuting", settings.n_permutations * len(trials)) as advance:
@@ -78,38 +79,20 @@ def _measure(scorer: Scorer, variables: Any, trials: LabelledTrials) -> Summary:
         for rows, scores in in_threads(score, calls(scorer, trials, sizes, mesh), sizes.threads):
             if (scores.error > tolerance(settings.precision)).any():
                 raise _WrongFactors
-            changes = scores.changes[: len(rows), : settings.n_permutations - n_done]
-            if not np.isfinite(changes).all():
+            results = scores.results[: len(rows), : settings.n_permutations - n_done]
+            if not np.isfinite(results).all():
                 raise MegjaxError("The model's output holds NaN or infinity. Check its input.")
-            totals += averaging[:, rows] @ changes.reshape(len(rows), -1)
-            predicted[rows] = scores.predicted[: len(rows)]
-            advance(len(rows) * changes.shape[1])
+            totals.add(rows, results)
+            intact[rows] = scores.intact[: len(rows)]
+            advance(len(rows) * results.shape[1])
             if (n_scored := n_scored + len(rows)) == len(trials):
                 # Welford's update, so that memory does not grow with the permutations.
-                for total in totals.reshape(-1, *changes.shape[1:]).swapaxes(0, 1):
+                for total in totals.pop():
                     shift, n_done = total - mean, n_done + 1
                     mean += shift / n_done
                     squares += shift * (total - mean)
-                totals, n_scored = 0.0, 0
-    return Summary(mean, np.sqrt(np.maximum(squares, 0) / max(n_done - 1, 1)), predicted)
-
-
-def _averaging(scorer: Scorer, trials: LabelledTrials) -> scipy.sparse.csc_array:
-    """The weight of each trial in the mean of all trials, of each subject and of each class."""
-    counts = trials.counts()
-    overall = within = np.ones(len(trials))
-    if scorer.settings.score == "balanced_accuracy":
-        overall = 1 / counts.sum(axis=0)[trials.target]
-        within = 1 / counts[trials.group, trials.target]
-    blocks = [(np.zeros(len(trials), int), overall), (trials.group, within)]
-    if scorer.kernels is None:
-        blocks.append((np.unique(trials.target, return_inverse=True)[1], np.ones(len(trials))))
-    columns = np.arange(len(trials))
-    means = [
-        scipy.sparse.csc_array((weights / np.bincount(rows, weights)[rows], (rows, columns)))
-        for rows, weights in blocks
-    ]
-    return scipy.sparse.vstack(means, format="csc")
+                n_scored = 0
+    return Summary(mean, np.sqrt(np.maximum(squares, 0) / max(n_done - 1, 1)), intact)
 
 
 def _compile_within_budget(
@@ -128,10 +111,9 @@ def _compile_within_budget(
     )
     # XLA spreads such small steps badly over cores, so several calls run at once.
     threads = devices.n_cpu_workers() if on_cpu and mesh.size == 1 else 1
+    most_permutations = _most_permutations(scorer, trials)
     while True:
-        n_permutations = even_share(
-            settings.n_permutations, min(_MOST_PERMUTATIONS_AT_ONCE, pairs // 4)
-        )
+        n_permutations = even_share(settings.n_permutations, min(most_permutations, pairs // 4))
         needed = mesh.size * (1 + n_permutations)  # For one trial on each device, with its donors.
         most = min(pairs // n_permutations, n_trials if room >= n_trials else room // needed)
         share = even_share(math.ceil(n_trials / mesh.size / threads), most)
@@ -163,6 +145,22 @@ def _compile_within_budget(
             )
 
 
+def _most_permutations(scorer: Scorer, trials: LabelledTrials) -> int:
+    """How many permutations may be under way at once. Some scores keep all their outputs."""
+    if not scorer.keeps_outputs:
+        return _MOST_PERMUTATIONS_AT_ONCE
+    gib = 4 * len(trials) * (len(scorer.parts) + 1) * len(trials.objective.names) / 2**30
+    # The scoring of one permutation takes a few copies in float64.
+    room = (1 - _PROGRAM_SHARE) * scorer.settings.memory / gib - _SCORING_COPIES
+    if room < 1:
+        needed = (1 + _SCORING_COPIES) * gib / (1 - _PROGRAM_SHARE)
+        raise MegjaxError(
+            f"The score {scorer.settings.score!r} keeps every trial's outputs, which needs "
+            f"memory={needed:.3g} GiB. Raise memory= (--memory), or use fewer parts."
+        )
+    return min(int(room), _MOST_PERMUTATIONS_AT_ONCE)
+
+
 def _argument_shapes(
     constants: Any, trials: LabelledTrials, sizes: Sizes, draws: tuple[int, ...], mesh: Mesh
 ) -> tuple[Any, Any]:
@@ -173,7 +171,7 @@ def _argument_shapes(
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=devices.replicated(mesh))
 
     x = jax.ShapeDtypeStruct((sizes.loaded, *trials.shape), np.float32)
-    prior = by_trial(len(trials.objective.classes), dtype=np.float32)
+    prior = by_trial(trials.counts().shape[1], dtype=np.float32)
     index = by_trial()
     chunk = Chunk(index, index, index, index, by_trial(*draws), prior)
     return jax.tree.map(whole, (*constants, x)), chunk

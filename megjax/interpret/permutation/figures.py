@@ -11,12 +11,16 @@ from megjax.interpret.kernels import rows_by_layer
 from megjax.interpret.permutation.statistics import By, MapStatistics
 from megjax.plots.curves import draw_curve, draw_curves, draw_guides, draw_marks
 from megjax.plots.sensors import draw_bars, draw_topomap, map_layouts
-from megjax.plots.style import panels
+from megjax.plots.style import draw_chance_banner, panels
 
 _SCORES = {
     "log_loss": "log-loss (nats)",
     "accuracy": "accuracy (proportion)",
     "balanced_accuracy": "balanced accuracy",
+    "auc": "AUC",
+    "r2": "R\N{SUPERSCRIPT TWO}",
+    "correlation": "correlation",
+    "mae": "mean absolute error (target's units)",
     "output_deviation": "output deviation (a.u.)",
 }
 _ALPHA = 0.05
@@ -37,13 +41,13 @@ def plot_importance(result: MapStatistics, by: By) -> Figure:
             intervals = np.reshape(result.interval(by=by), (2, *maps.shape))
             figure = _plot_maps(result, maps, titles, min(_COLUMNS, len(maps)), intervals)
     if result.at_chance:
-        figure.suptitle("The model scores at chance, so this map means nothing", color="#B00020")
+        draw_chance_banner(figure)
     return figure
 
 
 def _value_label(result: MapStatistics) -> str:
     score, inverse = result.settings["score"], result.settings["inverse"]
-    rises = (score in ("log_loss", "output_deviation")) != inverse
+    rises = (score in ("log_loss", "mae", "output_deviation")) != inverse
     return f"{'Rise' if rises else 'Fall'} in {_SCORES[score]}"
 
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
+from megjax.interpret.chance import with_chance_test
 from megjax.interpret.kernels import KernelChoice
-from megjax.interpret.permutation.analysis import analyse, with_chance_test
+from megjax.interpret.permutation.analysis import analyse
 from megjax.interpret.permutation.axes import Grid, Groups, canonical_over
 from megjax.interpret.permutation.parts import Span
 from megjax.interpret.permutation.request import ImportanceSettings, LabelledTrials
@@ -45,7 +46,7 @@ def importance(
     Parameters
     ----------
     run : Run or path
-        A trained classifier.
+        A trained classifier or regression model.
     over : str, default "time"
         What a part is: a window in ``"time"``, a group of ``"sensors"``, a ``"frequency"`` band,
         a group within a window or band (``"sensors_time"``, ``"sensors_frequency"``), or the
@@ -73,8 +74,10 @@ def importance(
         Where the run's store is, if it has moved.
     save : bool, default True
         Whether to keep the result in the run's folder, for its report.
-    score : {"log_loss", "accuracy", "balanced_accuracy"}, default "log_loss"
-        What is measured. Log-loss is in nats, and is the most sensitive.
+    score : str, optional
+        What is measured. For classes it is "log_loss" (the default, in nats, and the most
+        sensitive), "accuracy", "balanced_accuracy" or "auc". For regression it is "r2" (the
+        default), "correlation" or "mae", which is in the target's units.
     shuffle : {"trials", "within"}, default "trials"
         Take the part from another trial of the same subject, or reorder the trial's own values:
         its times for a map over sensors, and otherwise its channels.

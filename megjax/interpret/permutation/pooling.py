@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from megjax.errors import MegjaxError
-from megjax.interpret.permutation.analysis import with_chance_test
+from megjax.interpret.chance import with_chance_test
 from megjax.interpret.permutation.of_runs import map_run
 from megjax.interpret.permutation.result import Importance
 from megjax.progress import progress_bar
@@ -54,12 +54,10 @@ def pool(results: Sequence[Importance]) -> Importance:
             effects[own] += weights[1 : 1 + len(own)] * result.effects
     totals = np.expand_dims(counts, tuple(range(1, means.ndim)))
     has_effects = any(result.effects is not None for result in results)
-    hits = sum(result.settings["accuracy"] * result.counts[0] for result in results)
-    facts = {
-        "accuracy": float(hits / counts[0]),
-        "n_trials": int(counts[0]),
-        "n_runs": len(results),
-    }
+    facts: dict[str, Any] = {"n_trials": int(counts[0]), "n_runs": len(results)}
+    if "accuracy" in first.settings:
+        hits = sum(result.settings["accuracy"] * result.counts[0] for result in results)
+        facts["accuracy"] = float(hits / counts[0])
     return replace(
         first,
         subjects=subjects,

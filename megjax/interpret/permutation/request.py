@@ -2,21 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import mne
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from megjax.errors import check_choice
 from megjax.inputs.scaling import Scaler
 from megjax.settings import Settings
-from megjax.training.objectives import Classification
+from megjax.stats.scores import scores_of
+from megjax.training.objectives import Classification, Prediction
+
+SCORES_OF_EACH_TRIAL = ("log_loss", "accuracy", "balanced_accuracy")
 
 
 class ImportanceSettings(Settings):
     """The options that `megjax.importance` and `permutation_importance` share and explain."""
 
-    score: Literal["log_loss", "accuracy", "balanced_accuracy"] = "log_loss"
+    score: Any = None
     shuffle: Literal["trials", "within"] = "trials"
     inverse: bool = False
     n_permutations: PositiveInt = 10
@@ -24,6 +28,13 @@ class ImportanceSettings(Settings):
     precision: Literal["float32", "bfloat16"] = "float32"
     memory: PositiveFloat = 2.0
     fast: bool = True
+
+    def for_task(self, has_classes: bool) -> Self:
+        """The settings with a score that suits classes or continuous targets."""
+        task = "classification" if has_classes else "regression"
+        names = ["log_loss"] * has_classes + [score.name for score in scores_of(task)]
+        check_choice(f"score for {task}", self.score or names[0], names)
+        return self.model_copy(update={"score": self.score or names[0]})
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,7 @@ class LabelledTrials:
     read: Callable[[np.ndarray], np.ndarray]  # From positions to trials, before scaling.
     shape: tuple[int, int]
     info: mne.Info
-    objective: Classification
+    objective: Prediction
     target: np.ndarray
     subjects: list[str]
     group: np.ndarray  # The index into `subjects`, whether or not the model knows the subject.
@@ -49,8 +60,17 @@ class LabelledTrials:
         """The channels and times that are shuffled."""
         return self.shape if self.scaler is None else (self.shape[0], self.scaler.shape[1])
 
+    @property
+    def has_classes(self) -> bool:
+        return isinstance(self.objective, Classification)
+
+    @property
+    def label(self) -> np.ndarray:
+        """Each trial's class index. With continuous targets all trials count as one class."""
+        return self.target if self.has_classes else np.zeros(len(self), np.int32)
+
     def counts(self) -> Any:
         """The number of trials, as (subjects, classes)."""
-        counts = np.zeros((len(self.subjects), len(self.objective.classes)))
-        np.add.at(counts, (self.group, self.target), 1)
+        counts = np.zeros((len(self.subjects), len(self.objective.names)))
+        np.add.at(counts, (self.group, self.label), 1)
         return counts

@@ -47,7 +47,7 @@ class Importance(MapStatistics, Saved):
     effects : ndarray or None
         Each subject's map less what shuffled labels would give, which is what `p_values` tests.
     settings : dict
-        How the map was computed, and as "accuracy" the model's on these trials.
+        How the map was computed, and as "accuracy" a classifier's on these trials.
     warnings : list of str
         The warnings that were given while it was computed.
     at_chance : bool

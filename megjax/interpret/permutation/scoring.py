@@ -18,7 +18,7 @@ from megjax.interpret.checks import embed
 from megjax.interpret.kernels import Kernels
 from megjax.interpret.permutation import shortcuts
 from megjax.interpret.permutation.parts import Parts, Variations, even_share, in_blocks, recompute
-from megjax.interpret.permutation.request import ImportanceSettings
+from megjax.interpret.permutation.request import SCORES_OF_EACH_TRIAL, ImportanceSettings
 from megjax.interpret.permutation.shuffles import Shuffle
 from megjax.models.calling import Model, cast, infer
 from megjax.models.compiling import compiled
@@ -31,7 +31,7 @@ from megjax.models.factors import (
     overridden_method,
     stored,
 )
-from megjax.training.objectives import Classification
+from megjax.training.objectives import Prediction
 
 _CHECKED_TRIALS = 2
 # Trials are read once in a step, so they may take more room than the arrays made from them.
@@ -43,7 +43,7 @@ class Scorer:
     """All that shapes the compiled program. `step_values` bounds the arrays of its inner steps."""
 
     model: Model
-    objective: type[Classification]
+    objective: type[Prediction]
     parts: Parts
     shuffle: Shuffle
     settings: ImportanceSettings
@@ -53,6 +53,11 @@ class Scorer:
     @property
     def shuffles_embedding(self) -> bool:
         return self.shuffle in ("subjects", "embedding order")
+
+    @property
+    def keeps_outputs(self) -> bool:
+        """Whether the score is computed from all trials' outputs together, outside the program."""
+        return self.kernels is None and self.settings.score not in SCORES_OF_EACH_TRIAL
 
     def may_shorten(self, model: Model) -> bool:
         is_offered = hasattr(model, "factorize") and not overridden_method(model)
@@ -73,14 +78,15 @@ class Chunk(NamedTuple):
     row: Int[Array, " trials"]  # In `Loaded.x`.
     subject: Subjects
     scaler_row: Int[Array, " trials"]
-    target: Int[Array, " trials"]
+    label: Int[Array, " trials"]
     draws: Int[Array, "trials permutations ..."]  # Other rows, other subjects or random orders.
     prior: Float[Array, "trials classes"]  # How often each class occurs in the trial's subject.
 
 
 class Scores(NamedTuple):
-    changes: Float[Array, "trials permutations parts measures"]
-    predicted: Int[Array, " trials"]
+    # Each part's change in each measure, or else all outputs, with the reference's before them.
+    results: Float[Array, "trials permutations parts measures"]
+    intact: Float[Array, "trials outputs"]
     # How far the shortcuts are from the plain path, as a share of the largest output.
     error: Float[Array, " devices"]
 
@@ -100,17 +106,14 @@ def _score(scorer: Scorer, loaded: Loaded, chunk: Chunk) -> Scores:
     error: Any = 0.0
     if scorer.may_shorten(scorer.model):
         error = _error(scorer, loaded, _after(outputs, chunk), outputs)
-    if scorer.kernels is None:
-        costs = _costs(scorer, chunk, outputs)
-        intact = outputs[:, 0, 0]
-        if settings.inverse:
-            intact = _intact_outputs(scorer, loaded, _after(outputs[0, 0, 0, 0] + error, chunk))
-        predicted = intact.argmax(axis=1)
-    else:
-        costs, predicted = outputs, chunk.target
-    # The inverse mode asks how much a part wins back, where the usual one asks what it loses.
-    changes = (costs[:, :, 1:] - costs[:, :, :1]) * (-1 if settings.inverse else 1)
-    return Scores(changes, predicted, jnp.reshape(error, 1))
+    results, intact = outputs, outputs[:, 0, 0] if scorer.kernels is None else outputs[:, 0, 0, :1]
+    if settings.inverse and scorer.kernels is None:
+        intact = _intact_outputs(scorer, loaded, _after(outputs[0, 0, 0, 0] + error, chunk))
+    if not scorer.keeps_outputs:
+        costs = _costs(scorer, chunk, outputs) if scorer.kernels is None else outputs
+        # The inverse mode asks how much a part wins back, where the usual one asks what it loses.
+        results = (costs[:, :, 1:] - costs[:, :, :1]) * (-1 if settings.inverse else 1)
+    return Scores(results, intact.astype(jnp.float32), jnp.reshape(error, 1))
 
 
 def _after(earlier: Any, chunk: Chunk) -> Chunk:
@@ -288,6 +291,7 @@ def _costs(scorer: Scorer, chunk: Chunk, outputs: Array) -> Array:
     decode. Less its mean over the subject's labels, the cost is free of that, and can be tested.
     """
     rows = outputs.reshape(-1, outputs.shape[-1])
-    costs = scorer.objective.costs(rows, scorer.settings.score).reshape(outputs.shape)
-    own = jnp.take_along_axis(costs, chunk.target[:, None, None, None], axis=3)[..., 0]
+    objective: Any = scorer.objective
+    costs = objective.costs(rows, scorer.settings.score).reshape(outputs.shape)
+    own = jnp.take_along_axis(costs, chunk.label[:, None, None, None], axis=3)[..., 0]
     return jnp.stack([own, own - (costs * chunk.prior[:, None, None]).sum(axis=3)], axis=3)
