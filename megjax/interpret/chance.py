@@ -22,6 +22,7 @@ def guesses_table(
     objective: Prediction, targets: np.ndarray, outputs: np.ndarray, subjects: np.ndarray
 ) -> pd.DataFrame:
     """Each trial's subject, and its true and predicted class, or its rows of values in units."""
+    columns: list[Any]
     if isinstance(objective, Classification):
         columns = [objective.decode(i).astype(str) for i in (targets, outputs.argmax(axis=1))]
     else:

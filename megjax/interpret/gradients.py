@@ -204,7 +204,7 @@ def attribution(
     run, source = run.for_set(on), run.own_trials(store)
     examples = run.examples(source, run.split[on])
     points, widths = np.polynomial.legendre.leggauss(steps)
-    path = np.float32([(points + 1) / 2, widths / 2] if is_integrated else [[1], [1]]).T
+    path = np.array([(points + 1) / 2, widths / 2] if is_integrated else [[1], [1]], "f4").T
 
     # Each trial gets a pass for each direction in the outputs, and its maps a weight in each mean.
     targets = objective.as_numbers(examples.target)
@@ -222,7 +222,7 @@ def attribution(
         for x in read_in_chunks(source, examples.rows):
             size, count = size or len(x), len(x)
             index = np.arange(size) % count  # The last chunk is filled up to the same shape.
-            columns = examples.subject, examples.scaler_row, np.float32(directions)
+            columns = examples.subject, examples.scaler_row, directions.astype("f4")
             inputs = x[index], *(column[start + index] for column in columns)
             found = _attribute(run.model, method, run.variables, examples.scaler, path, *inputs)
             maps, output, change = (np.asarray(array)[:count] for array in found)

@@ -78,7 +78,7 @@ def analyse(
     if spans is not None:
         axes[grid.domain] = limits.mean(axis=1).tolist()
     sizes = (np.unique(column, return_counts=True)[1] for column in (trials.group, trials.label))
-    present = np.unique(trials.label) if trials.has_classes and not chosen else []
+    present: Any = np.unique(trials.label) if trials.has_classes and not chosen else []
     result = Importance(
         over=over,
         axes=axes,

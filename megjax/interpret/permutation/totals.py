@@ -36,7 +36,7 @@ class SetScores:
         self._settings, self._trials = scorer.settings, trials
         self._added: list[tuple[np.ndarray, np.ndarray]] = []
         self._score = SCORES[scorer.settings.score]
-        targets = trials.target if trials.has_classes else np.float64(trials.target)
+        targets = trials.target if trials.has_classes else trials.target.astype(float)
         if np.isnan(self._score.measure(targets, trials.objective.as_numbers(trials.target))):
             other = "log_loss" if trials.has_classes else "mae"
             raise MegjaxError(
@@ -70,7 +70,7 @@ class SetScores:
         cases = [(targets[own], outputs[:, own]) for own in subsets]
         for label in np.unique(targets) if trials.has_classes else ():
             rest = logsumexp(np.delete(outputs, label, axis=2), axis=2)
-            cases.append((np.int32(targets == label), np.stack([rest, outputs[..., label]], 2)))
+            cases.append((1 * (targets == label), np.stack([rest, outputs[..., label]], 2)))
         values = tested = score.sign * np.array([score.measure(*case) for case in cases])
         if not trials.has_classes:
             tested = np.array([SCORES["correlation"].measure(*case) for case in cases])
