@@ -9,6 +9,7 @@ import mne
 import numpy as np
 import psutil
 import scipy.stats
+from joblib.externals.loky import get_reusable_executor
 from sklearn.covariance import ShrunkCovariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
@@ -66,7 +67,10 @@ def sliding(generalize: bool, n_times: int = 32) -> dict[str, Any]:
             "reference": Contender(partial(theirs, 1)),
             "reference, all cores": Contender(partial(theirs, -1)),
         }
-        times = race(contenders)
+        try:
+            times = race(contenders)
+        finally:  # The case's process could not end until MNE's idle workers had timed out.
+            get_reusable_executor(reuse=True).shutdown()
     # Both solvers stop at a tolerance, so a few trials near the boundary differ.
     return {
         "size": f"300 x 306 x {n_times}, 5 folds",
