@@ -4,7 +4,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 # Tests spend their time compiling tiny programs, so LLVM is told not to optimise them.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+if "xla_backend_optimization_level" not in (_flags := os.environ.get("XLA_FLAGS", "")):
+    os.environ["XLA_FLAGS"] = f"{_flags} --xla_backend_optimization_level=0"
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side.
 os.environ["FLAX_PROFILE"] = "false"
 os.environ["MPLBACKEND"] = "Agg"

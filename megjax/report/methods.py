@@ -17,7 +17,7 @@ _SHUFFLES = {
 }
 
 
-def describe_protocol(header: dict[str, Any]) -> str:
+def describe_protocol(header: dict[str, Any], score: str) -> str:
     study = header["config"]["study"]
     protocol = header["splitter"] or _PROTOCOLS[study["protocol"]].format(**study)
     seeds = (
@@ -35,7 +35,8 @@ def describe_protocol(header: dict[str, Any]) -> str:
     if study["level"] == "subject":
         protocol += ", with a model for each subject"
     return (
-        f"Models were scored by {protocol}. Any early stopping used trials of each fold's training "
+        f"Models were scored by {protocol}. The score was {score.replace('_', ' ')}. "
+        "Any early stopping used trials of each fold's training "
         f"part. Seeds were {study['seeds']}, and {seeds}. Pairs of models were compared by a "
         "paired percentile bootstrap of 10,000 resamples, and by paired t and Wilcoxon tests "
         "with Holm's correction."

@@ -257,7 +257,7 @@ def _add_study(page: _Page, study: Study) -> list[str]:
         first = study.load_run(run.path)
         title = f"The model {run.model}, in its first run,"
         trained.append(describe_model(first.header, asdict(first.log), first.split, title))
-    return [methods.describe_protocol(study.header), *trained]
+    return [methods.describe_protocol(study.header, study.score), *trained]
 
 
 def _add_result(page: _Page, result: Any) -> None:

@@ -70,7 +70,12 @@ def _sliding_options(config: dict[str, Any]) -> dict[str, Any]:
     """The sliding decoder predicts what the study's first model does, and has the study's score."""
     train = next(iter(config["study"]["models"].values()))["train"]
     score = find_score(config["study"].get("score"), train.get("task", "classification"))
-    return {"score": score.name, "target": train["target"] if score.task == "regression" else None}
+    if score.task == "classification":
+        return {"score": score.name, "target": None}
+    target, *others = np.atleast_1d(train["target"]).tolist()
+    if others:
+        raise MegjaxError("it predicts one column, and train.target names several.")
+    return {"score": score.name, "target": target}
 
 
 def study_figures(study: Study) -> Iterator[tuple[str, Figure]]:

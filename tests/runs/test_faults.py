@@ -199,6 +199,15 @@ def test_format_2_opens_whole():
     assert run.model.names == ("samples", "xdawn", "evoked-network")
     for name, scores in megjax.evaluate(run).items():
         assert scores["loss"] == pytest.approx(run.metrics[name]["loss"], abs=1e-4)
+    kept = study.path / "importance"
+    sliding = megjax.studies.SlidingScores.load(kept / "sliding.npz").to_frame()
+    saved = pd.read_csv(study.path / "sliding.csv")
+    np.testing.assert_allclose(sliding.select_dtypes(float), saved.select_dtypes(float), atol=1e-6)
+    pairs = megjax.studies.PairwiseScores.load(kept / "pairwise.npz").summary()
+    saved = pd.read_csv(study.path / "pairwise.csv")
+    np.testing.assert_allclose(pairs.select_dtypes(float), saved.select_dtypes(float), atol=1e-6)
+    importance = megjax.interpret.Importance.load(next(kept.glob("time-*.npz")))
+    assert 0.1 <= importance.peak["time"] < 0.2  # The effect is in samples 5 to 9, at 50 Hz.
 
 
 def test_a_file_is_on_the_disk_before_it_takes_its_name(monkeypatch, tmp_path):
