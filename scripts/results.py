@@ -24,6 +24,7 @@ from accuracy.tasks import DEVELOPMENT_FOLD, REAL, TEST_FOLD, Task
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 CONFIGS = ("auto", "wavenet-aligned", "lda", "riemann", "wavenet", "eegnet")
+NEAR = 0.04  # About the half-width of an accuracy's 95% interval on these tasks.
 
 # Each row keeps the settings of those above it. The first is how the papers train.
 PARTS: dict[str, dict[str, Any]] = {
@@ -42,8 +43,8 @@ PARTS: dict[str, dict[str, Any]] = {
 EARLY_STOPPING = {"epochs": 200, "batch_size": 32, "monitor": "loss", "patience": 30}
 # The model that suits each task's kind of signal, and the augmentation that does.
 SUITED = {
-    "faces": ("wavenet", {"average": 2}),
-    "simulated": ("wavenet", {"average": 2}),
+    "faces": ("wavenet", {"sensor_dropout": 0.3}),
+    "simulated": ("wavenet", {"sensor_dropout": 0.3}),
     "flicker": ("eegnet", {"shift": 0.5}),
     "imagery": ("eegnet", {"shift": 0.5}),
 }
@@ -73,30 +74,31 @@ class Experiments:
         return dict(json.loads(path.read_text()))
 
 
+def _task_results(experiments: Experiments, name: str) -> pd.DataFrame:
+    """The accuracy and seconds of each config, and of each peer both pooled and by subject."""
+    task, rows = experiments.task(name), []
+    for config in CONFIGS:
+        result = experiments.run(f"{name} {config}", tasks.score, task, config, {}, TEST_FOLD)
+        rows.append(result | {"model": f"`{config}`", "is_peer": False})
+    for peer in peers.PEERS[: 4 if task.x.shape[1] <= peers.MOST_FOR_A_FILTER_BANK else 3]:
+        for pooled in (False, True):
+            arguments = task, peer, pooled, TEST_FOLD
+            result = experiments.run(f"{name} {peer} {pooled}", peers.score, *arguments)
+            rows.append(result | {"model": f"Peer: {peer}", "is_peer": True})
+    return pd.DataFrame(rows)
+
+
 def task_table(experiments: Experiments) -> pd.DataFrame:
-    results: dict[str, dict[str, dict[str, float]]] = {}
-    largest = {}
+    results, largest = {}, {}
     for name in (*REAL, "simulated"):
-        task, own = experiments.task(name), results.setdefault(name, {})
-        for config in CONFIGS:
-            own[f"`{config}`"] = experiments.run(
-                f"{name} {config}", tasks.score, task, config, {}, TEST_FOLD
-            )
-        tried = []
-        for peer in peers.PEERS[: 4 if task.x.shape[1] <= peers.MOST_FOR_A_FILTER_BANK else 3]:
-            both = [
-                experiments.run(
-                    f"{name} {peer} {pooled}", peers.score, task, peer, pooled, TEST_FOLD
-                )
-                for pooled in (False, True)
-            ]
-            own[f"Peer: {peer}"] = max(both, key=lambda result: result["accuracy"])
-            tried += both
-        own["Best peer of each task"] = max(tried, key=lambda result: result["accuracy"])
+        tried, task = _task_results(experiments, name), experiments.task(name)
+        best = tried.loc[tried.groupby("model", sort=False)["accuracy"].idxmax()].set_index("model")
+        best.loc["Best peer of each task"] = best.loc[best["accuracy"][best["is_peer"]].idxmax()]
         labels = task.y[task.fold == TEST_FOLD]
         largest[name] = np.unique(labels, return_counts=True)[1].max() / len(labels)
+        results[name] = best
     accuracy, seconds = (
-        pd.DataFrame({task: {k: v[key] for k, v in own.items()} for task, own in results.items()})
+        pd.concat({name: best[key] for name, best in results.items()}, axis=1)
         for key in ("accuracy", "seconds")
     )
     accuracy.loc["Largest class"] = largest
@@ -104,6 +106,23 @@ def task_table(experiments: Experiments) -> pd.DataFrame:
     table = accuracy.map("{:.3f}".format, na_action="ignore")
     table["Seconds a task"] = seconds.mean(axis=1).map("{:.0f}".format)
     return table.fillna("").reset_index(names="Model")
+
+
+def time_table(experiments: Experiments) -> pd.DataFrame:
+    """The quickest way of each side to come near the best peer's accuracy."""
+    rows = []
+    for name in (*REAL, "simulated"):
+        tried = _task_results(experiments, name).sort_values("seconds")
+        target = tried["accuracy"][tried["is_peer"]].max() - NEAR
+        row = {"Task": name, "Accuracy": f"{target:.3f}"}
+        for side, is_peer in (("megjax", False), ("Peers", True)):
+            good = tried[(tried["is_peer"] == is_peer) & (tried["accuracy"] >= target)]
+            ways = good["model"].str.removeprefix("Peer: ") + good["seconds"].map(
+                ", {:.1f} s".format
+            ).astype(str)
+            row[side] = next(iter(ways), "not reached")
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def parts_table(experiments: Experiments) -> pd.DataFrame:
@@ -152,6 +171,7 @@ def embedding_table(experiments: Experiments) -> pd.DataFrame:
 
 TABLES = {
     "tasks": task_table,
+    "times": time_table,
     "parts": parts_table,
     "new-subjects": new_subject_table,
     "embeddings": embedding_table,

@@ -22,7 +22,7 @@ PEERS = ("ridge", "xDAWN tangent space", "tangent space", "filter-bank tangent s
 MOST_FOR_A_FILTER_BANK = 32
 
 
-def _pipeline(name: str, sfreq: float) -> Any:
+def pipeline(name: str, sfreq: float) -> Any:
     if name == "ridge":
         return make_pipeline(
             Vectorizer(), StandardScaler(), RidgeClassifierCV(10 ** np.arange(0, 6.1, 0.5))
@@ -60,7 +60,7 @@ def score(task: Task, name: str, pooled: bool, fold: int) -> dict[str, float]:
     groups, hits = 0 * task.subject if pooled else task.subject, 0
     for one in np.unique(groups[is_tested]):
         training, tested = is_training & (groups == one), is_tested & (groups == one)
-        fitted = _pipeline(name, task.sfreq).fit(x[training], task.y[training])
+        fitted = pipeline(name, task.sfreq).fit(x[training], task.y[training])
         hits += np.sum(fitted.predict(x[tested]) == task.y[tested])
     return {"accuracy": float(hits / is_tested.sum()), "seconds": time.perf_counter() - start}
 
@@ -70,6 +70,6 @@ def score_new_subjects(task: Task, name: str) -> dict[str, float]:
     start, x, hits = time.perf_counter(), _aligned(task, np.ones(len(task.y), bool)), 0
     for one in np.unique(task.subject):
         tested = task.subject == one
-        fitted = _pipeline(name, task.sfreq).fit(x[~tested], task.y[~tested])
+        fitted = pipeline(name, task.sfreq).fit(x[~tested], task.y[~tested])
         hits += np.sum(fitted.predict(x[tested]) == task.y[tested])
     return {"accuracy": float(hits / len(x)), "seconds": time.perf_counter() - start}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from bench import baselines, commands, importance, scaling, steps, studies, workflows
+from bench import baselines, closed_forms, commands, importance, scaling, steps, studies, workflows
 from bench.pairs import SIZES
 
 _QUICK = (
@@ -46,11 +46,19 @@ def all_cases(with_compile: bool) -> dict[str, Callable[[], dict[str, Any]]]:
         "libraries/sliding decoder, MNE": partial(baselines.sliding, False),
         "libraries/temporal generalisation, MNE": partial(baselines.sliding, True),
         "libraries/pairwise decoding, scikit-learn": baselines.pairwise,
+        "libraries/lda, scikit-learn": partial(closed_forms.fit_and_predict, "ridge", 306, 64),
+        "libraries/riemann, pyRiemann": partial(
+            closed_forms.fit_and_predict, "tangent space", 64, 160
+        ),
+        "libraries/xDAWN, pyRiemann": partial(
+            closed_forms.fit_and_predict, "xDAWN tangent space", 306, 64
+        ),
         "libraries/prepare, MNE": workflows.prepare,
         "commands/all": commands.fixed_costs,
         "scaling/importance over time": scaling.importance_by_trials,
         "scaling/prepare": scaling.prepare_by_recordings,
         "scaling/pairwise decoding of 118 classes": baselines.pairwise_at_published_size,
+        "scaling/closed forms": closed_forms.many_trials,
         "scaling/bfloat16": scaling.bfloat16_error,
         "scaling/a command's first step": scaling.first_step,
         "scaling/reading the store": scaling.feeding,

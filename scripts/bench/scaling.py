@@ -31,7 +31,7 @@ def run_python(code: str, **environment: str) -> tuple[float, float, str]:
     return time.perf_counter() - start, peak[0] / 1024, output
 
 
-def _costs(*runs: tuple[float, float, str]) -> str:
+def costs(*runs: tuple[float, float, str]) -> str:
     return "; ".join(f"{seconds:.0f} s and {peak:.2f} GiB" for seconds, peak, _ in runs)
 
 
@@ -57,7 +57,7 @@ def importance_by_trials() -> dict[str, Any]:
                 "print(time.time() - start)"
             )
             runs.append((float(seconds), peak, ""))
-    return {"size": "140 and 1,400 trials, compilation included", "figures": _costs(*runs)}
+    return {"size": "140 and 1,400 trials, compilation included", "figures": costs(*runs)}
 
 
 def prepare_by_recordings() -> dict[str, Any]:
@@ -68,7 +68,7 @@ def prepare_by_recordings() -> dict[str, Any]:
             run_python(f"megjax.prepare({paths[:n]}, {folder!r} + '/{n}.zarr', **{options})")
             for n in (3, 30)
         ]
-    return {"size": "3 and 30 recordings, 2 jobs", "figures": _costs(*runs)}
+    return {"size": "3 and 30 recordings, 2 jobs", "figures": costs(*runs)}
 
 
 def bfloat16_error() -> dict[str, Any]:
@@ -139,8 +139,8 @@ def published_store() -> dict[str, Any]:
             prepared = run_python(make)
             trained = run_python(_train_code(store, out, batch_size=64, data="streamed"))
             figures.append(
-                f"{15 * n_trials:,} trials: prepare {_costs(prepared)}; an epoch and its "
-                f"evaluation {_costs(trained)}"
+                f"{15 * n_trials:,} trials: prepare {costs(prepared)}; an epoch and its "
+                f"evaluation {costs(trained)}"
             )
     return {
         "size": "15 subjects, 306 x 256, streamed in batches of 64",
