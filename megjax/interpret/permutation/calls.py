@@ -59,7 +59,9 @@ def calls(
                 draws = np.searchsorted(held, draw(own)) if takes_donors else draw(own)
                 indices = np.searchsorted(held, own), *(c[own] for c in columns), draws
                 fields: Any = *(index.astype(np.int32) for index in indices), priors[own]
-                yield rows, x, devices.from_shares(Chunk(*fields), mesh)
+                chunk = Chunk(*fields)
+                # In one process the program itself moves the arrays, which takes less time.
+                yield rows, x, devices.from_shares(chunk, mesh) if mesh.is_multi_process else chunk
 
 
 def in_threads(function: Callable[..., Any], arguments: Iterator[Any], count: int) -> Iterator[Any]:

@@ -186,7 +186,9 @@ def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[Any, A
     """
     loaded, chunk = jax.tree.unflatten(tree, shapes)
     lowered = score_chunk.jitted.lower(scorer, mesh, Loaded(*loaded), chunk)
-    program = lowered.compile(_SERIAL_TRANSFORMS if compiler_options() else None)
+    text = lowered.as_text()
+    has_transforms = compiler_options() and "stablehlo.fft" in text
+    program = lowered.compile(_SERIAL_TRANSFORMS if has_transforms else None)
     # The package's own models give LAPACK one matrix at a time.
-    may_overlap = is_built_in(scorer.model) or "@lapack_" not in lowered.as_text()
+    may_overlap = is_built_in(scorer.model) or "@lapack_" not in text
     return program, program.memory_analysis(), may_overlap

@@ -23,6 +23,7 @@ Geometry = tuple[tuple[int, int, tuple[int, int]], ...]
 
 # This many terms of a sum are written out, which XLA fuses with their gathers.
 _UNROLLED = 8
+_FEW_OUTPUTS = 8
 
 
 class LayerNodes(NamedTuple):
@@ -67,7 +68,12 @@ def from_samples(layer: Layer, signal: Features, kernel: Kernel, nodes: LayerNod
     A window covers a run of neighbouring taps, so a node is the difference of two running sums.
     """
     inputs = patches(layer, signal).transpose(2, 1, 0, 3)
-    if kernel.ndim == 4:
+    if inputs.shape[1] == 1 and kernel.shape[-1] <= _FEW_OUTPUTS:
+        # For a linear model, summing along the trial's own layout spares a transposed copy.
+        weights = kernel.reshape(-1, *kernel.shape[-3:]).transpose(0, 3, 2, 1)
+        sums = (inputs.transpose(2, 1, 3, 0) * weights).sum(axis=2)
+        products = sums.transpose(2, 0, 1)[:, None]
+    elif kernel.ndim == 4:
         products = jnp.einsum("tpbi,btio->tpbo", inputs, kernel)
     else:
         products = _by_tap(inputs, kernel)

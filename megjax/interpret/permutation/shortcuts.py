@@ -29,6 +29,8 @@ from megjax.models.factors import (
 # Past this many samples of all windows, planning the shared nodes takes more than it saves.
 _LARGEST_PLAN = 2**22
 _FEW_PARTS = 8
+# Where the head is nearly the whole model, its arrays take about this many times its input's room.
+_HEAD_GROWTH = 64
 
 
 def can_shorten(factors: Factors, parts: Parts, n_times: int) -> bool:
@@ -55,9 +57,10 @@ def fold(factors: Factors, matrix: Float[Array, "trials components channels"]) -
 
 
 def working_values(factors: Factors, parts: Parts, n_times: int) -> int:
-    """The size of the largest array that the shortcut makes for one trial, with all its windows
-    or with one other part."""
+    """The size of the shortcut's largest array, for one trial and one part or all its windows."""
     levels: Any = factors.levels[_entry(factors) :]
+    if len(factors.levels) == 1 and levels[0].taps == 1:
+        return int(_HEAD_GROWTH * n_times * levels[0].kernel.shape[-1])
     if not _is_over_windows(parts):
         positions = (n_times + sum(levels[0].padding) - levels[0].taps) // levels[0].stride + 1
         return int(positions * levels[0].kernel.shape[-1])

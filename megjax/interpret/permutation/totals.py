@@ -16,11 +16,14 @@ class TrialMeans:
     """Totals of a score that is a mean over trials, which need no trial's result to be kept."""
 
     def __init__(self, scorer: Scorer, trials: LabelledTrials) -> None:
-        self._averaging = _averaging(scorer, trials)
+        self._means, self._weights = _averaging(scorer, trials)
         self._totals: Any = 0.0
 
     def add(self, rows: np.ndarray, changes: np.ndarray) -> None:
-        sums = self._averaging[:, rows] @ changes.reshape(len(rows), -1)
+        means, weights = self._means[rows], self._weights[rows]
+        columns = weights.ravel(), means.ravel(), np.arange(0, means.size + 1, means.shape[1])
+        averaging = scipy.sparse.csc_array(columns, (self._means.max() + 1, len(rows)))
+        sums = averaging @ changes.reshape(len(rows), -1)
         self._totals += sums.reshape(-1, *changes.shape[1:])
 
     def pop(self) -> np.ndarray:
@@ -78,8 +81,8 @@ class SetScores:
         return (both[:, :1] - both[:, 1:]) * (-1 if self._settings.inverse else 1)
 
 
-def _averaging(scorer: Scorer, trials: LabelledTrials) -> scipy.sparse.csc_array:
-    """The weight of each trial in the mean of all trials, of each subject and of each class."""
+def _averaging(scorer: Scorer, trials: LabelledTrials) -> tuple[np.ndarray, np.ndarray]:
+    """The means that each trial counts in (all, its subject's, its class's), and its weights."""
     counts = trials.counts()
     overall = within = np.ones(len(trials))
     if scorer.settings.score == "balanced_accuracy":
@@ -88,9 +91,7 @@ def _averaging(scorer: Scorer, trials: LabelledTrials) -> scipy.sparse.csc_array
     blocks = [(np.zeros(len(trials), int), overall), (trials.group, within)]
     if scorer.kernels is None:
         blocks.append((np.unique(trials.label, return_inverse=True)[1], np.ones(len(trials))))
-    columns = np.arange(len(trials))
-    means = [
-        scipy.sparse.csc_array((weights / np.bincount(rows, weights)[rows], (rows, columns)))
-        for rows, weights in blocks
-    ]
-    return scipy.sparse.vstack(means, format="csc")
+    firsts = 0, 1, 1 + len(trials.subjects)
+    means = [rows + first for (rows, _), first in zip(blocks, firsts, strict=False)]
+    shares = [weights / np.bincount(rows, weights)[rows] for rows, weights in blocks]
+    return np.transpose(means), np.transpose(shares)
