@@ -99,6 +99,7 @@ def with_model(run, model):
     return replace(run, model=model, variables=random_variables(model, run.scaler.shape))
 
 
+@pytest.mark.slow
 def test_analyses_of_layers_refuse_a_model_that_bypasses_them(run):
     wavenet = with_model(run, ReversedTime(2, 3, 2, layers=2, dense=()))
     with pytest.raises(MegjaxError, match="its kernels would be wrong"):

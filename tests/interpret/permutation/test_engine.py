@@ -170,6 +170,7 @@ def test_the_embedding_is_shuffled_within_a_window(shuffle, fast):
     ).values.item() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("over", ["time", "sensors_frequency"])
 def test_all_kernels_come_from_one_pass(over):
     model, variables, x = setting("wavenet", 20, layers=3, subject_layer=3)
