@@ -12,6 +12,7 @@ from megjax.plots.style import GUIDE
 
 _FEWEST_FOR_A_MAP = 4
 _MOST_BARS = 30
+_BAR_INCHES = 0.13
 _HEAD_RADIUS = 0.095
 _UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm"), "eeg": (1e6, "\N{MICRO SIGN}V")}
 
@@ -64,8 +65,10 @@ def draw_topomap(
 
 
 def draw_bars(ax: Axes, names: Sequence[str], values: np.ndarray, interval: Any = None) -> None:
-    """The highest values, in the order given."""
-    shown = np.sort(np.argsort(-np.abs(values))[:_MOST_BARS])
+    """The highest values, in the order given. A low panel gets fewer, so that names stay apart."""
+    inches = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi
+    count = int(np.clip(inches / _BAR_INCHES, 1, _MOST_BARS))
+    shown = np.sort(np.argsort(-np.abs(values))[:count])
     has_interval = interval is not None and np.isfinite(interval).all()
     errors = np.abs(np.asarray(interval) - values)[:, shown] if has_interval else None
     ax.barh(range(len(shown)), values[shown], xerr=errors, error_kw={"linewidth": 0.8})
