@@ -1,5 +1,7 @@
 """The `megjax` command. Commands import their work late, so that `--help` answers at once."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -55,6 +57,10 @@ def configure(
 
 
 def main() -> None:
+    # Importing and tracing make millions of lasting objects. Searching them for garbage every few
+    # hundred allocations, and again on exit, would take a large share of a short command.
+    gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
     os.environ.setdefault("MPLBACKEND", "Agg")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     # When a disk fills, each of Orbax's pending writes complains. Our one error is enough.

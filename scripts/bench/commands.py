@@ -26,6 +26,7 @@ def _commands(source: Path, folder: Path) -> dict[str, Contender]:
     """The commands of the megjax in `source`, on a store, a run and a cache of their own."""
     folder.mkdir()
     environment = os.environ | {"PYTHONPATH": str(source), "MEGJAX_CACHE": str(folder / "cache")}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     numbers = itertools.count()
 
     def python(*arguments: str) -> None:
