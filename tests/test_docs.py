@@ -31,6 +31,7 @@ def examples(page):
 def names(monkeypatch, tmp_path, store, run):
     """What the examples take for granted, in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("megjax.training.config._AUTO_STEPS", 30)
     subjects = [make_epochs(seed, n_trials=30, n_times=64) for seed in range(3)]
     modules = {"megjax": megjax, "np": np}
     return modules | {"store": store, "run": run, "all_epochs": subjects, "epochs": make_epochs(7)}
