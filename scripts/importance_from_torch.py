@@ -53,7 +53,12 @@ def main() -> None:
     model = wavenet_for(state, options.activation)
     info = options.info and mne.io.read_info(options.info)
     info = info and mne.pick_info(info, mne.pick_types(info, meg=True, ref_meg=False, exclude=()))
-    for over in ("time", "sensors", "frequency"):
+    axes: dict[str, dict[str, Any]] = {
+        "time": {"sfreq": options.sfreq, "tmin": options.tmin},
+        "sensors": {},
+        "frequency": {"sfreq": options.sfreq},
+    }
+    for over, axis in axes.items():
         result = permutation_importance(
             model,
             from_torch(model, state),
@@ -62,9 +67,8 @@ def main() -> None:
             subject=trials.get("subject"),
             over=over,
             info=info,
-            sfreq=options.sfreq,
-            tmin=options.tmin,
             n_permutations=options.permutations,
+            **axis,
         )
         result.save(options.out / f"{over}.npz")
         result.plot().savefig(options.out / f"{over}.png", dpi=200)

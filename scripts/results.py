@@ -50,7 +50,6 @@ SUITED = {
 }
 # Whether subjects conflict, each one's training trials, the steps, and whether to use all sensors.
 CONDITIONS = [(False, 100, 1200, True), (True, 100, 1200, True), (True, 400, 6000, True)]
-CONDITIONS += [(False, 400, 6000, False), (True, 400, 6000, False)]
 
 
 class Experiments:

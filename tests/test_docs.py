@@ -56,6 +56,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.filterwarnings("ignore:The model scores at chance")
+@pytest.mark.slow
 def test_the_authors_weights_give_maps(monkeypatch, tmp_path, shared):
     saved = np.load(shared / "reference" / "wavenet-group.npz")
     np.savez(

@@ -136,7 +136,7 @@ def _apply_channels(info: mne.Info, path: Path) -> None:
     types = types_of(info)
     own = {_loose_key(name): name for name in types}
     names = [name if name in types else own.get(_loose_key(name)) for name in table["name"]]
-    rows = table.reindex(columns=["type", "status"]).fillna("n/a").set_axis(names)
+    rows = table.reindex(columns=["type", "status"]).astype(object).fillna("n/a").set_axis(names)
     is_unknown = rows.index.isna()
     if is_unknown.any() and (unlisted := [name for name in types if name not in names]):
         message = (

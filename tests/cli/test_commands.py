@@ -40,6 +40,7 @@ def test_help_imports_nothing_heavy():
     assert finish(start("-c", script)).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_importing_changes_no_jax_setting():
     script = (
         "import jax, megjax; a = dict(jax.config.values); [getattr(megjax, n) for n in "

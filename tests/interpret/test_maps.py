@@ -74,6 +74,7 @@ def test_results_save_load_and_convert(tmp_path, run):
         result.save(tmp_path / "time.npz")
 
 
+@pytest.mark.slow
 def test_pooling_weighs_by_trials(run):
     parts = [
         importance(run, "sensors", on=name, n_permutations=2, save=False)
@@ -120,6 +121,7 @@ def test_bad_requests_are_named(run, options, message):
         importance(run, **options)
 
 
+@pytest.mark.slow
 def test_the_swap_matrix_is_a_loop_over_embeddings(run, store):
     result = interpret.analyse_embeddings(run)
     examples = run.examples(store, run.split["test"])

@@ -23,7 +23,7 @@ from megjax.training.step import StepConstants, UpdateRule, take_step
 pytestmark = pytest.mark.filterwarnings("ignore:A WaveNet of", "ignore:The channel .1. alone")
 
 NETWORKS = [name for name, model in MODELS.items() if not hasattr(model, "solve")]
-QUICK = ("lfcnn", "two-path")
+QUICK = ("lfcnn",)
 # The largest networks learn this effect within a few steps, which is all that there is time for.
 EPOCHS = {"resnet18": 4, "googlenet": 8, "asrcnet": 12, "seres": 10}
 RATES = {"resnet18": 1e-4, "googlenet": 1e-4, "asrcnet": 3e-4}

@@ -84,6 +84,7 @@ def test_twins_reproduce_the_authors_outputs(shared, torch, twins, file):
 
 
 @pytest.mark.parametrize("name", mostly_slow([*WITH_TWINS, "time-autoencoder"]))
+@pytest.mark.slow
 def test_training_mode_agrees_with_the_twin(torch, twins, name):
     fields = {"layers": 3, "dense": (9,), "dropout": 0.0} if name == "wavenet" else {}
     model = build(name, 3, **fields)

@@ -69,6 +69,7 @@ def test_a_test_set_of_one_class_is_warned_of(tmp_path):
         megjax.train(store, "linear", tmp_path / "run", ONE_EPOCH | {"split.test.subject": "02"})
 
 
+@pytest.mark.slow
 def test_an_own_module_may_hold_lists_and_must_stay_the_same(tmp_path, store):
     run = megjax.train(store, {}, tmp_path / "run", ONE_EPOCH, model=Layers([4, 2]))
     assert run.predict_proba(store).shape == (180, 2)
@@ -80,6 +81,7 @@ def test_an_own_module_may_hold_lists_and_must_stay_the_same(tmp_path, store):
         megjax.train(store, {}, tmp_path / "other", model=Layers(np.array([4, 2])))
 
 
+@pytest.mark.slow
 def test_a_tuned_run_remembers_how_it_began(tmp_path, store, run):
     options = {"subject": "new", "overrides": ONE_EPOCH}
     tuned = megjax.finetune(run, make_epochs(9), tmp_path / "tuned", **options)

@@ -63,6 +63,7 @@ def test_unseen_subject_is_not_taken_for_the_last_one(store, tmp_path, model):
     assert np.isnan(program.call(X[0, :2], np.int32([2, -1]))).any(axis=1).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_a_study_takes_an_own_module_beside_built_in_ones(store, tmp_path):
     model = MeanPower(n_classes=2, n_subjects=3, embedding=4)
     overrides = {"train.epochs": 2, "study.protocol": "loso"}

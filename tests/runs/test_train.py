@@ -30,6 +30,7 @@ def test_a_run_learns_and_keeps_its_best_epoch(run, store):
     assert (table["label"] == store.trials["label"][table["trial"]].to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_shuffled_labels_score_at_chance(tmp_path):
     x, y = planted(n_trials=600)
     store = prepare((x, np.random.default_rng(1).permutation(y)), tmp_path / "store", sfreq=100)

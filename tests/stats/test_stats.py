@@ -31,9 +31,9 @@ def test_scores_agree_with_scikit_learn(rng, n_classes):
     expected = (
         sklearn.metrics.roc_auc_score(labels, logits[:, 1] - logits[:, 0])
         if n_classes == 2
-        else None
+        else sklearn.metrics.roc_auc_score(labels, softmax(logits, axis=1), multi_class="ovr")
     )
-    assert scores.get("auc") == pytest.approx(expected)
+    assert scores["auc"] == pytest.approx(expected, abs=1e-3)  # Rounding breaks ties.
 
 
 @given(st.integers(1, 500), st.floats(0, 1), st.sampled_from([0.9, 0.95]))

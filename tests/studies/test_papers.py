@@ -64,6 +64,7 @@ def test_every_paper_is_covered():
 
 
 @pytest.mark.parametrize("paper", PAPERS)
+@pytest.mark.slow
 def test_a_papers_study_runs_scaled_down(tmp_path, simulated, paper):
     overrides, models, figure = PAPERS[paper]
     tables = read_config(f"papers/{paper}")

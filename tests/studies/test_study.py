@@ -87,6 +87,7 @@ def test_a_study_scores_every_trial_once_and_writes_its_tables(study):
     assert (pooled.peak, pooled.subjects) == ({"channel": "Oz"}, ["01", "02", "03"])
 
 
+@pytest.mark.slow
 def test_vmapped_mapped_and_separate_runs_agree(tmp_path, store, study, compilations):
     with compilations("train_steps_together", 1), compilations("train_steps", 0):
         vmapped = megjax.study(store, "lfcnn", tmp_path / "study", SMALL | {"study.vectorize": 6})

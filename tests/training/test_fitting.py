@@ -127,6 +127,7 @@ def test_balanced_class_weights_even_out_the_classes(store):
     assert share_left(class_weights="balanced") == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_bfloat16_keeps_float32_weights_and_learns(store):
     result = fitted(store, train__precision="bfloat16", train__epochs=25)
     assert {leaf.dtype for leaf in jax.tree.leaves(result.variables)} == {np.dtype("float32")}

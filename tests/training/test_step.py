@@ -35,7 +35,7 @@ def take_steps(model, train, variables, x, y, weight, n_slices=1, n_steps=1):
 @pytest.mark.parametrize(
     ("name", "plain"), [("adam", optax.adam(0.05)), ("sgd", optax.sgd(0.05, 0.9))]
 )
-@pytest.mark.parametrize("n_slices", [1, 3])
+@pytest.mark.parametrize("n_slices", [pytest.param(1, marks=pytest.mark.slow), 3])
 def test_the_step_is_plain_optax(name, plain, n_slices):
     model, (x, y) = MODELS["varcnn"](2, components=4), planted(12)
     weight, variables = np.where(y, 3.0, 1.0), initialize(model, jax.random.key(0), x.shape[1:])
@@ -65,6 +65,7 @@ def test_the_step_is_plain_optax(name, plain, n_slices):
     [MODELS["seres"](2, blocks=1, layers=1), MODELS["eegnet"](2, kernel=9)],
     ids=["seres", "eegnet"],
 )
+@pytest.mark.slow
 def test_padding_reaches_no_statistic_or_gradient(model):
     (x, y), train = planted(16), {"optimizer": "sgd"}
     variables = initialize(model, jax.random.key(0), x.shape[1:])

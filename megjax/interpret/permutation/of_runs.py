@@ -74,6 +74,8 @@ def importance(
         Where the run's store is, if it has moved.
     save : bool, default True
         Whether to keep the result in the run's folder, for its report.
+    **options
+        Any of the settings below.
     score : str, optional
         What is measured. For classes it is "log_loss" (the default, in nats, and the most
         sensitive), "accuracy", "balanced_accuracy" or "auc". For regression it is "r2" (the
