@@ -33,7 +33,7 @@ def test_scores_agree_with_scikit_learn(rng, n_classes):
         if n_classes == 2
         else sklearn.metrics.roc_auc_score(labels, softmax(logits, axis=1), multi_class="ovr")
     )
-    assert scores["auc"] == pytest.approx(expected, abs=1e-3)  # Rounding breaks ties.
+    assert scores["auc"] == pytest.approx(expected)
 
 
 @given(st.integers(1, 500), st.floats(0, 1), st.sampled_from([0.9, 0.95]))
