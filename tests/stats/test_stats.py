@@ -19,6 +19,8 @@ def rng():
 def test_scores_agree_with_scikit_learn(rng, n_classes):
     labels = rng.binomial(n_classes - 1, 0.3, 300)
     logits = np.round(rng.normal(size=(300, n_classes)) + np.eye(n_classes)[labels])
+    if n_classes > 2:  # Whether two probabilities tie would depend on their rounding.
+        logits += rng.normal(0, 0.01, logits.shape)
     scores, predicted = score_logits(logits, labels), logits.argmax(axis=1)
     assert scores["balanced_accuracy"] == pytest.approx(
         sklearn.metrics.balanced_accuracy_score(labels, predicted)

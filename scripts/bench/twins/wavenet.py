@@ -49,11 +49,3 @@ class WaveNet(nn.Module):
         for layer in self.classifier.layers[:-1]:
             x = torch.asinh(F.dropout(layer(x), self.dropout, self.training))
         return self.classifier.layers[-1](x)
-
-    def kernel_output(
-        self, x: Tensor, subject: Tensor | None, layer: int, source: int, target: int
-    ) -> Tensor:
-        """One kernel's output, from a pass that stops at its layer."""
-        conv = self.wavenet.cnn_layers[layer]
-        read = self.features(x, subject, layer)[:, source, None]
-        return F.conv1d(read, conv.weight[target, source][None, None], dilation=conv.dilation)[:, 0]
