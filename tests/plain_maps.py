@@ -55,6 +55,8 @@ def random_variables(model, shape):
         noise = rng.uniform(0, 0.2, value.shape).astype("f4")
         if path[-1].key == "whiteners":  # These are symmetric and positive definite.
             return np.eye(value.shape[-1], dtype="f4") + noise @ noise.swapaxes(1, 2)
+        if path[-1].key == "gain":  # It multiplies a closed form's logits.
+            return 4 + noise
         return np.asarray(value) + noise
 
     return jax.tree.map_with_path(move, start)

@@ -163,7 +163,7 @@ def test_each_recording_is_aligned_by_itself(tmp_path):
 def test_a_subject_layer_learns_patterns_that_conflict(tmp_path):
     subjects = {"a": make_epochs(0, n_trials=120), "b": make_epochs(1, n_trials=120, size=-2.0)}
     store = megjax.prepare(subjects, tmp_path / "store")
-    overrides = {"train.steps": 150, "split.test": 0.3, "train.refit": False}
+    overrides = {"split.test": 0.3, "train.refit": False}
     run = megjax.train(store, "two-path", tmp_path / "run", overrides)
     assert run.metrics["test"]["accuracy"] > 0.9
     params, x = dict(run.variables["params"]), np.ones((1, 6, 32), "f4")
