@@ -45,7 +45,6 @@ EARLY_STOPPING = {"epochs": 200, "batch_size": 32, "monitor": "loss", "patience"
 SUITED = {
     "faces": ("wavenet", {"sensor_dropout": 0.3}),
     "simulated": ("wavenet", {"sensor_dropout": 0.3}),
-    "flicker": ("eegnet", {"shift": 0.5}),
     "imagery": ("eegnet", {"shift": 0.5}),
 }
 # Whether subjects conflict, each one's training trials, the steps, and whether to use all sensors.
