@@ -63,7 +63,8 @@ class Experiments:
     def run(self, name: str, function: Callable[..., Any], *arguments: Any) -> dict[str, float]:
         path = self._work / f"{re.sub(r'[^a-zA-Z0-9]+', '-', name)}.json"
         if not path.exists():
-            context = multiprocessing.get_context("spawn")
+            context = multiprocessing.get_context("forkserver")
+            context.set_forkserver_preload(["accuracy.peers", "megjax.runs.trainer"])
             with ProcessPoolExecutor(1, context, warnings.simplefilter, ("ignore",)) as pool:
                 result = pool.submit(function, *arguments).result()
             self._work.mkdir(parents=True, exist_ok=True)
