@@ -79,7 +79,7 @@ def _task_results(experiments: Experiments, name: str) -> pd.DataFrame:
     for config in CONFIGS:
         result = experiments.run(f"{name} {config}", tasks.score, task, config, {}, TEST_FOLD)
         rows.append(result | {"model": f"`{config}`", "is_peer": False})
-    for peer in peers.PEERS[: 4 if task.x.shape[1] <= peers.MOST_FOR_A_FILTER_BANK else 3]:
+    for peer in (peer for peer, most in peers.PEERS.items() if task.x.shape[1] <= most):
         for pooled in (False, True):
             arguments = task, peer, pooled, TEST_FOLD
             result = experiments.run(f"{name} {peer} {pooled}", peers.score, *arguments)

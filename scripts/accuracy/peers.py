@@ -17,9 +17,13 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from accuracy.tasks import Task
 
-PEERS = ("ridge", "xDAWN tangent space", "tangent space", "filter-bank tangent space")
-# With more channels the filter bank takes minutes, and has far more features than trials.
-MOST_FOR_A_FILTER_BANK = 32
+# The most channels for each. With more, a tangent space has far more features than trials.
+PEERS = {
+    "ridge": np.inf,
+    "xDAWN tangent space": np.inf,
+    "tangent space": 128,
+    "filter-bank tangent space": 32,
+}
 
 
 def pipeline(name: str, sfreq: float) -> Any:
