@@ -87,10 +87,11 @@ def _type_means(types: np.ndarray) -> np.ndarray:
 
 def _robust(x: np.ndarray) -> np.ndarray:
     values = by_channel(x)
-    deviation = scipy.stats.median_abs_deviation(values, axis=1, scale="normal")
+    median = np.median(values, axis=1)
+    deviation = np.median(np.abs(values - median[:, None]), axis=1) / scipy.stats.norm.ppf(0.75)
     # A channel that holds one value more than half of the time has no median deviation.
     deviation = np.where(deviation > 0, deviation, values.std(axis=1))
-    return _offset_and_gain(np.median(values, axis=1), deviation)
+    return _offset_and_gain(median, deviation)
 
 
 def _from_moments(method: str, moments: Moments, types: np.ndarray) -> np.ndarray:
