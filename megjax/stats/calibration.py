@@ -1,7 +1,7 @@
 """Weighing classifiers' logits by how well they predict held-out trials."""
 
 import numpy as np
-import scipy.optimize
+import scipy  # It loads scipy.optimize only on first use.
 from scipy.special import log_softmax
 
 

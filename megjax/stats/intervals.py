@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
 from numpy.typing import ArrayLike
+from scipy.special import ndtri, stdtrit
 
 from megjax.errors import MegjaxError
 
@@ -68,7 +68,7 @@ def wilson_interval(correct: ArrayLike, total: ArrayLike, confidence: float = 0.
     k, n = np.asarray(correct, float), np.asarray(total, float)
     if not np.all((k >= 0) & (k <= n) & (n > 0) & (k == np.round(k))):
         raise MegjaxError(f"Expected counts with 0 <= correct <= total, not {k} of {n}.")
-    z = scipy.stats.norm.ppf(_upper_tail(confidence))
+    z = ndtri(_upper_tail(confidence))
     center = (k + z**2 / 2) / (n + z**2)
     half = z * np.sqrt(k * (n - k) / n + z**2 / 4) / (n + z**2)
     return Interval(np.where(k == 0, 0, center - half)[()], np.where(k == n, 1, center + half)[()])
@@ -106,7 +106,7 @@ def t_interval(values: ArrayLike, confidence: float = 0.95, axis: int = -1) -> I
 def t_interval_from_moments(
     mean: np.ndarray, deviation: np.ndarray, count: int, confidence: float = 0.95
 ) -> Interval:
-    half = scipy.stats.t.ppf(_upper_tail(confidence), count - 1) * deviation / np.sqrt(count)
+    half = stdtrit(count - 1, _upper_tail(confidence)) * deviation / np.sqrt(count)
     return Interval(mean - half, mean + half)
 
 

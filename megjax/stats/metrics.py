@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
-from sklearn.metrics import confusion_matrix
 
 from megjax.stats.intervals import wilson_interval
 from megjax.stats.scores import SCORES
@@ -14,7 +13,8 @@ def score_logits(logits: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
     """Score logits of (trials, classes) against class indices."""
     n_trials, n_classes = logits.shape
     log_p = log_softmax(logits.astype(np.float64), axis=1)
-    confusion = confusion_matrix(labels, logits.argmax(axis=1), labels=np.arange(n_classes))
+    confusion = np.zeros((n_classes, n_classes), int)
+    np.add.at(confusion, (labels, logits.argmax(axis=1)), 1)
     hits, sizes = confusion.diagonal(), confusion.sum(axis=1)
     scores = {
         "n_trials": n_trials,

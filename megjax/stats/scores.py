@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import scipy.stats
+import scipy  # It loads scipy.stats, which is slow to import, only on first use.
 from scipy.special import log_softmax
 
 from megjax.errors import MegjaxError, check_choice, listing
@@ -125,15 +125,15 @@ def _auc(targets: np.ndarray, logits: np.ndarray) -> np.ndarray:
 
 
 def _area(is_positive: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    if evidence.ndim == 1:
-        from sklearn.metrics import roc_auc_score  # Slow to import, and seldom needed.
-
-        return np.asarray(roc_auc_score(is_positive, evidence))
-    # scikit-learn takes one curve a call, and a generalisation matrix has tens of thousands.
-    # SciPy's Mann-Whitney U is the same area in units of pairs of trials, for all at once.
+    """The share of pairs in which the positive trial has more evidence. Ties count as half."""
     positive, negative = evidence[..., is_positive], evidence[..., ~is_positive]
-    test = scipy.stats.mannwhitneyu(positive, negative, axis=-1, method="asymptotic")
-    return test.statistic / (positive.shape[-1] * negative.shape[-1])
+    if evidence.ndim == 1:  # Every run scores one curve, and need not import scipy.stats for it.
+        ordered = np.sort(negative)
+        below, up_to = ordered.searchsorted(positive), ordered.searchsorted(positive, "right")
+        n_wins = np.nan if np.isnan(evidence).any() else (below + up_to).sum() / 2
+    else:
+        n_wins = scipy.stats.mannwhitneyu(positive, negative, axis=-1, method="asymptotic")[0]
+    return np.asarray(n_wins / (positive.shape[-1] * negative.shape[-1]))
 
 
 def _auc_credit(targets: np.ndarray, logits: np.ndarray) -> Credit:

@@ -4,8 +4,7 @@ from typing import Any, Literal
 
 import mne
 import numpy as np
-import scipy.ndimage
-import scipy.stats
+import scipy  # It loads scipy.stats, which is slow to import, only on first use.
 from numpy.typing import ArrayLike
 
 from megjax.errors import MegjaxError, check_choice, warn

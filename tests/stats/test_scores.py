@@ -9,6 +9,7 @@ from sklearn import metrics
 
 from megjax import MegjaxError
 from megjax.stats import chance_test
+from megjax.stats.metrics import score_logits
 from megjax.stats.scores import SCORES
 
 
@@ -84,3 +85,10 @@ def test_the_permutation_test_equals_rescoring_every_shuffle_of_all_seeds(name, 
 def test_bad_predictions_are_refused(predicted, score, message):
     with pytest.raises(MegjaxError, match=message):
         chance_test([0, 1, 0, 1], predicted, score=score)
+
+
+@given(st.integers(2, 4), st.integers(0, 99))
+def test_a_runs_confusion_matrix_agrees_with_scikit_learn(width, seed):
+    targets, outputs = example("accuracy", width, seed)
+    expected = metrics.confusion_matrix(targets, outputs[0].argmax(axis=1))
+    assert score_logits(outputs[0], targets)["confusion"] == expected.tolist()
