@@ -1,15 +1,16 @@
 """Where programs run: meshes of devices, clusters, the compilation cache and signals."""
 
+from megjax.devices.memory import OutOfMemory, explaining_memory, free_bytes, program_bytes
 from megjax.devices.mesh import (
     AXIS,
     by_trial,
-    free_bytes,
     from_shares,
     in_any_process,
     is_primary,
     make_mesh,
     n_cpu_workers,
     own_share,
+    platform,
     replicate,
     replicated,
     round_up,
@@ -19,7 +20,9 @@ from megjax.devices.mesh import (
 
 __all__ = [
     "AXIS",
+    "OutOfMemory",
     "by_trial",
+    "explaining_memory",
     "free_bytes",
     "from_shares",
     "in_any_process",
@@ -27,6 +30,8 @@ __all__ = [
     "make_mesh",
     "n_cpu_workers",
     "own_share",
+    "platform",
+    "program_bytes",
     "replicate",
     "replicated",
     "round_up",

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import joblib
 import numpy as np
-import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -55,13 +54,9 @@ def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-def free_bytes(mesh: Mesh) -> int:
-    """The memory that each device has free. CPU devices share their host's."""
-    local = mesh.local_devices
-    stats = [device.memory_stats() or {} for device in local]
-    if all("bytes_limit" in entry for entry in stats):
-        return int(min(entry["bytes_limit"] - entry["bytes_in_use"] for entry in stats))
-    return int(psutil.virtual_memory().available // len(local))
+def platform(mesh: Mesh) -> str:
+    """The back end of the devices: "cpu", "gpu" or "tpu"."""
+    return str(mesh.devices.flat[0].platform)
 
 
 def n_cpu_workers() -> int:
@@ -69,9 +64,11 @@ def n_cpu_workers() -> int:
     return min(_MOST_CPU_WORKERS, joblib.cpu_count())
 
 
-def is_primary() -> bool:
-    """Whether this is the process that writes logs and results."""
-    return jax.process_index() == 0
+def is_primary(mesh: Mesh | None = None) -> bool:
+    """Whether this is the process that writes results: the first of the mesh's, or of all."""
+    return bool(
+        jax.process_index() == (mesh.devices.flat[0].process_index if mesh is not None else 0)
+    )
 
 
 def in_any_process(mesh: Mesh, *flags: bool) -> list[bool]:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.signal
 import numpy as np
-import scipy.integrate
+import scipy
 from jaxtyping import Array, Float
 
 BANDS = ((0.5, 4.0), (4.0, 8.0), (8.0, 10.0), (10.0, 12.0), (12.0, 30.0), (30.0, 50.0))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from megjax.inputs.moments import Moments, by_channel, total
 from megjax.inputs.scaling import Scaler, ScaleSettings
@@ -88,7 +88,7 @@ def _type_means(types: np.ndarray) -> np.ndarray:
 def _robust(x: np.ndarray) -> np.ndarray:
     values = by_channel(x)
     median = np.median(values, axis=1)
-    deviation = np.median(np.abs(values - median[:, None]), axis=1) / scipy.stats.norm.ppf(0.75)
+    deviation = np.median(np.abs(values - median[:, None]), axis=1) / scipy.special.ndtri(0.75)
     # A channel that holds one value more than half of the time has no median deviation.
     deviation = np.where(deviation > 0, deviation, values.std(axis=1))
     return _offset_and_gain(median, deviation)

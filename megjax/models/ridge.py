@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse.linalg
+import scipy
 
 from megjax.errors import warn
 

@@ -52,7 +52,8 @@ class Fit:
         if "descents" not in notes:  # Format 1 knew one descent only.
             self.saved = {"fit0-": (arrays, notes)}
         for name, own in notes.get("descents", {}).items():
-            self.saved[name] = {k: leaf for k, leaf in arrays.items() if k.startswith(name)}, own
+            leaves = {k.removeprefix(name): v for k, v in arrays.items() if k.startswith(name)}
+            self.saved[name] = leaves, own
 
     def snapshot(self) -> Snapshot | None:
         """The state of every descent so far. A closed form is solved again on resuming."""

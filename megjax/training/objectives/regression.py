@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import scipy.optimize
+import scipy
 from jaxtyping import Array, Float
 
 from megjax.errors import MegjaxError
