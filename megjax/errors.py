@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -56,5 +56,18 @@ def unknown(what: str, found: object, allowed: Collection[object]) -> MegjaxErro
 
 
 def check_choice(what: str, found: object, allowed: Collection[object]) -> None:
+    if not isinstance(found, Hashable):
+        raise wrong_object(f"the {what} to be one of {listing(allowed, 20)}", found)
     if found not in allowed:
         raise unknown(what, found, allowed)
+
+
+def wrong_object(expected: str, found: object, advice: str = "") -> MegjaxError:
+    """The error for an argument of the wrong type."""
+    if found is None or isinstance(found, str | int | float):
+        name = repr(found)
+    elif isinstance(found, list | tuple) and found:
+        name = f"a {type(found).__name__} of {type(found[0]).__name__}"
+    else:
+        name = f"an object of type {type(found).__name__}"
+    return MegjaxError(f"Expected {expected}, but found {name}. {advice}".rstrip())

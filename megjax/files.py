@@ -1,5 +1,6 @@
 """Writing files so that each is whole or absent, and reading our own back."""
 
+import csv
 import hashlib
 import itertools
 import json
@@ -7,7 +8,7 @@ import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,14 +17,19 @@ import filelock
 import numpy as np
 import pandas as pd
 
-from megjax.errors import MegjaxError, WriteError
+from megjax.errors import MegjaxError, WriteError, wrong_object
 
 PathLike = str | os.PathLike[str]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
+WITHOUT_HIDDEN = shutil.ignore_patterns(".*")
+"""For copying a folder without its locks and its unfinished files."""
 
-def absolute(path: PathLike) -> Path:
+
+def absolute(path: PathLike | None, expected: str = "a path") -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise wrong_object(expected, path)
     return Path(path).expanduser().resolve()
 
 
@@ -32,12 +38,21 @@ def new_path(path: PathLike) -> Path:
     target = absolute(path)
     if target.exists():
         raise MegjaxError(f"{path} already exists. Choose another output, or remove it first.")
-    ancestor = next(parent for parent in target.parents if parent.exists())
+    check_creatable(target)
+    return target
+
+
+def check_creatable(path: Path) -> None:
+    ancestor = next(parent for parent in path.parents if parent.exists())
     if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
         raise MegjaxError(
             f"Cannot create {path}: {ancestor} is not a folder that you can write to."
         )
-    return target
+
+
+def check_outside(path: Path, folder: Path) -> None:
+    if path.is_relative_to(folder):
+        raise MegjaxError(f"Cannot copy {folder} into itself. Choose another output than {path}.")
 
 
 def next_free(path: Path, *suffixes: str) -> Path:
@@ -95,8 +110,12 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
-    """Hold a folder against other writers. The system frees the lock of a killed process."""
+def sole_writer(folder: Path) -> Iterator[Callable[[], None]]:
+    """Hold a folder against other writers. The system frees the lock of a killed process.
+
+    Call what this yields before moving the folder. It lets go only on Windows, which cannot move a
+    folder with an open file in it, and so keeps a second writer's folder in place by itself.
+    """
     lock = filelock.FileLock(folder / ".lock", blocking=False)
     try:
         lock.acquire()
@@ -107,7 +126,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise WriteError(f"Could not lock {folder}: {error.strerror}.") from error
     try:
-        yield
+        yield lock.release if os.name == "nt" else lambda: None
     finally:
         lock.release()
 
@@ -146,8 +165,10 @@ def read_json(path: Path) -> Any:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    if objects := [name for name, array in arrays.items() if np.asarray(array).dtype.hasobject]:
+        raise TypeError(f"{objects[0]} holds Python objects, which NumPy would pickle.")
     with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+        np.savez(file, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -164,6 +185,12 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     for column in safe.select_dtypes(exclude=["number", "bool"]):
         safe[column] = safe[column].astype(object).map(_as_text)
     write_text(path, safe.rename(columns=_as_text).to_csv(index=False))
+
+
+def read_columns(path: Path) -> list[str]:
+    """The names in the first line of a CSV file."""
+    with path.open(encoding="utf-8", newline="") as file:
+        return next(csv.reader([file.readline(csv.field_size_limit())]), [])
 
 
 def write_figure(path: Path, figure: Any) -> None:

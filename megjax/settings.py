@@ -1,6 +1,7 @@
 """TOML configs: finding them, overriding their keys, and checking them."""
 
 import copy
+import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Annotated, Any, NamedTuple, Self
 
 import pydantic
 
-from megjax.errors import MegjaxError, check_choice, unknown
+from megjax.errors import MegjaxError, check_choice, unknown, wrong_object
 from megjax.text import read_text
 
 LIMIT_MIB = 1
@@ -84,6 +85,9 @@ def read_config(
     """
     if isinstance(config, Mapping):
         tables = copy.deepcopy(dict(config))
+    elif not isinstance(config, str | os.PathLike):
+        advice = "Your own module goes in model=." * hasattr(config, "apply")
+        raise wrong_object('a config: a name such as "auto", a TOML file or a dict', config, advice)
     else:
         earlier = CONFIGS / f"format-{version}.toml"
         former = _read_file(earlier) if earlier.is_file() else {}
@@ -92,6 +96,12 @@ def read_config(
         return tables
     check_choice("built-in config to extend", tables["extends"], list(builtin_configs()))
     return merge(read_config(tables.pop("extends"), version), tables)
+
+
+def config_file(config: Any) -> Path | None:
+    """The user's own file that a config names, if it names one."""
+    is_file = isinstance(config, str | os.PathLike) and str(config) not in builtin_configs()
+    return Path(config) if is_file else None
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,6 +130,7 @@ def _read_file(config: str | Path) -> dict[str, Any]:
 
 def override(tables: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:
     """A copy of the tables with dotted keys, such as ``train.epochs``, replaced."""
+    check_overrides(overrides)
     result = copy.deepcopy(dict(tables))
     for key, value in (overrides or {}).items():
         *parents, leaf = key.split(".")
@@ -132,6 +143,12 @@ def override(tables: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> 
         if value is None:  # Back to the default.
             del table[leaf]
     return result
+
+
+def check_overrides(overrides: Any) -> None:
+    is_table = isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)
+    if not (overrides is None or is_table):
+        raise wrong_object('overrides to be a dict such as {"train.epochs": 20}', overrides)
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
@@ -12,10 +13,50 @@ from megjax.errors import listing
 _LINE_WIDTH = 100
 _MOST_ROWS = 40
 _MOST_COLUMNS = 16
+_MOST_NOTEBOOK_ROWS = 12
 
 
 def as_html(text: str) -> str:
     return f"<pre>{escape(text)}</pre>"
+
+
+def summary_html(
+    title: str,
+    facts: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame] | None = None,
+    warnings: Iterable[str] = (),
+) -> str:
+    """What a notebook shows: named facts, short tables and warnings. All text is escaped.
+
+    A fact that is None or "" is left out, and a table's index shows only if it has a name.
+    """
+    left = 'style="text-align: left"'
+    rows = "".join(
+        f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(text)}</td></tr>"
+        for name, value in facts.items()
+        if (text := _cell_text(value))
+    )
+    parts = [f"<p><b>{escape(title)}</b></p>", f"<table>{rows}</table>" * bool(rows)]
+    limits = {"max_rows": _MOST_NOTEBOOK_ROWS, "max_cols": _MOST_COLUMNS}
+    for caption, table in (tables or {}).items():
+        if len(table):
+            shown = table.reset_index() if any(table.index.names) else table
+            cells = shown.to_html(
+                index=False, border=0, na_rep="", float_format=number_text, **limits
+            )
+            count = f" ({len(table)} rows)" * (len(table) > _MOST_NOTEBOOK_ROWS)
+            parts += [f"<p>{escape(caption)}{count}</p>", cells]
+    parts += [f"<p><b>Warning:</b> {escape(text)}</p>" for text in dict.fromkeys(warnings)]
+    return f"<div>{''.join(parts)}</div>"
+
+
+def _cell_text(value: Any) -> str:
+    return "" if value is None else number_text(value) if isinstance(value, float) else str(value)
+
+
+def selection_text(requests: Iterable[Mapping[str, Any]]) -> str:
+    """What `Store.select` was asked for, each time that it was called."""
+    return "; then ".join(", ".join(f"{k}={v!r}" for k, v in one.items()) for one in requests)
 
 
 def number_text(value: float) -> str:
@@ -36,14 +77,15 @@ def _tally(items: Any) -> str:
     return ", ".join(f"{name} ({count})" for name, count in Counter(filter(None, items)).items())
 
 
-def store_text(summary: dict[str, Any]) -> str:
+def _store_facts(summary: dict[str, Any]) -> dict[str, Any]:
     recordings = pd.DataFrame(summary["recordings"])
     lost = summary["dropped_channels"]
     by_reason = {
         reason: [name for name in lost if lost[name] == reason] for reason in lost.values()
     }
-    facts = {
+    return {
         "Store": summary.get("path", "not written (dry run)"),
+        "Selected": selection_text(summary.get("selected", ())),
         "About": summary["description"],
         "Trials": (
             f"{summary['trials']} in {len(recordings)} recordings of {len(summary['subjects'])} "
@@ -64,8 +106,28 @@ def store_text(summary: dict[str, Any]) -> str:
         ),
         "Verified": summary.get("verified") and "every trial matches its checksum",
     }
-    kept = pd.DataFrame(summary["trials_per_class"], index=summary["classes"]).T
-    tables = {"Trials kept, by subject and class": table_text(kept, index=True)}
+
+
+def _trial_counts(summary: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(summary["trials_per_class"], index=summary["classes"]).T
+
+
+def store_html(summary: dict[str, Any]) -> str:
+    facts = _store_facts(summary)
+    shown = ("Selected", "About", "Trials", "Times", "Channels", "Settings")
+    n_dropped = sum(row["count"] for row in summary["dropped_trials"])
+    counts = _trial_counts(summary).rename(columns=str)
+    counts.insert(0, "subject", counts.index, allow_duplicates=True)
+    return summary_html(
+        f"{'View of' if 'selected' in summary else 'Store'} {facts['Store']}",
+        {name: facts[name] for name in shown} | {"Events dropped": n_dropped or None},
+        {"Trials by subject and class": counts},
+    )
+
+
+def store_text(summary: dict[str, Any]) -> str:
+    facts, recordings = _store_facts(summary), pd.DataFrame(summary["recordings"])
+    tables = {"Trials kept, by subject and class": table_text(_trial_counts(summary), index=True)}
     if summary["dropped_trials"]:
         tables["Events dropped"] = table_text(pd.DataFrame(summary["dropped_trials"]))
     listed = recordings[["subject", "session", "trials"]]
@@ -131,20 +193,49 @@ def regression_table(scores: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").reset_index(names="target")
 
 
-def run_text(summary: dict[str, Any]) -> str:
-    facts = {
+def _run_facts(summary: dict[str, Any]) -> dict[str, Any]:
+    return {
         "Run": summary["path"],
         "Model": f"{summary['model']}, {summary['parameters']:,} parameters",
         "Store": summary["store"],
+        "Selected": selection_text(summary.get("selected", ())),
         "Subjects": listing(summary["subjects"]),
         "Targets" if summary["config"]["train"].get("task") == "regression" else "Classes": listing(
             summary["classes"]
         ),
         "Split": ", ".join(f"{count} {name}" for name, count in summary["split"].items()),
-        "Epochs": summary["epochs"]
-        and f"{summary['epochs']}, with the weights of epoch {summary['best_epoch']}",
-        "Warnings": " ".join(summary["warnings"]),
+        "Training": f"{summary['epochs']} epochs, with the weights of epoch {summary['best_epoch']}"
+        * bool(summary["epochs"]),
     }
+
+
+def run_html(summary: dict[str, Any], is_temporary: bool) -> str:
+    facts = _run_facts(summary)
+    title = f"Run {facts.pop('Run')}"
+    if is_temporary:
+        title, facts = "Run (keep it with run.save)", facts | {"Store": None}
+    tables = {"Scores": _score_table(summary["metrics"])}
+    if len(summary["candidates"]) > 1:
+        tables["Candidates"] = candidate_table(summary["candidates"])
+    return summary_html(title, facts, tables, summary["warnings"])
+
+
+def _score_table(metrics: dict[str, Any]) -> pd.DataFrame:
+    rows = []
+    for name, scores in metrics.items():
+        note = " (optimistic)" * scores.get("optimistic", name == "validation")
+        row = {"set": name + note, "trials": scores["n_trials"]}
+        if "accuracy" in scores:
+            interval = " to ".join(map(number_text, scores["accuracy_interval"]))
+            row |= {"accuracy": scores["accuracy"], "95% interval": interval}
+            row |= {"largest class": scores["majority_rate"]}
+        others = ("balanced_accuracy", "auc", "r2", "correlation", "mae", "loss")
+        rows.append(row | {key.replace("_", " "): scores[key] for key in others if key in scores})
+    return pd.DataFrame(rows)
+
+
+def run_text(summary: dict[str, Any]) -> str:
+    facts = _run_facts(summary) | {"Warnings": " ".join(summary["warnings"])}
     blocks = [_facts(facts), textwrap.fill(" ".join(summary["methods"].values()), _LINE_WIDTH)]
     if len(summary["candidates"]) > 1:
         blocks.append(f"Candidates\n{table_text(candidate_table(summary['candidates']))}")

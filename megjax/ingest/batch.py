@@ -14,13 +14,13 @@ from megjax.ingest.channels import match_channels
 from megjax.ingest.consensus import Consensus
 from megjax.ingest.label_table import LabelTable
 from megjax.ingest.labels import ChosenTrials, select_trials
-from megjax.ingest.limits import free_memory
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.preprocess import drop_unusable, preprocess
 from megjax.ingest.readers.base import Epoched, Opened, naming
 from megjax.ingest.sources import Source, find_sources
-from megjax.ingest.survey import check_against
+from megjax.ingest.survey import check_against, steps_for
 from megjax.ingest.workers import map_recordings
+from megjax.memory import host_free_bytes
 from megjax.progress import progress_bar
 from megjax.store.layout import Layout
 from megjax.store.reader import Store
@@ -55,7 +55,11 @@ class Batch:
         self.table = LabelTable.read(settings, self.sources)
         self._largest = 1
         self._has_raw = False
-        self.layout = self._agree_on_layout() if layout is None else self._fit_to(layout, store)
+        if layout is None:
+            self.layout = self._agree_on_layout()
+        else:
+            self.layout = layout
+            self._check_fit(layout, store)
         given_for_raw = [name for name in _ONLY_FOR_RAW if name in settings.given()]
         if given_for_raw and not (self._has_raw or settings.is_inherited):
             message = f"{given_for_raw[0]} is for continuous recordings, but all these hold trials."
@@ -74,7 +78,7 @@ class Batch:
         self._check_each(add)
         return found[0].layout()
 
-    def _fit_to(self, layout: Layout, store: Store | None) -> Layout:
+    def _check_fit(self, layout: Layout, store: Store | None) -> None:
         types = layout.info.get_channel_types()
         expected = layout.origin.amplitudes
         if store is not None and not expected:
@@ -84,13 +88,13 @@ class Batch:
             )
 
         def check(source: Source, opened: Opened) -> None:
-            check_against(opened, layout, source.name, self.settings)
+            own_layout, settings = steps_for(opened, layout, self.settings)
+            check_against(opened, own_layout, source.name, settings)
             own = dict(zip(match_channels(opened.info, layout.info), types, strict=True))
             found = probe.amplitudes(own, probe.sample_values(opened, list(own)))
             probe.check_units(found, expected, source.name, "the recordings prepared before")
 
         self._check_each(check)
-        return layout
 
     def _check_each(self, check: Callable[[Source, Opened], None]) -> None:
         """Open every header in turn, and keep none, so that memory does not grow."""
@@ -109,7 +113,9 @@ class Batch:
         self._largest = max(self._largest, 8 * int(n_values))
         self._has_raw |= not is_cut
         if is_cut or "stim" not in opened or self.table is not None:
-            select_trials(source, opened, self.settings, self.table)
+            is_set = self.settings.is_inherited
+            settings = steps_for(opened, self.layout, self.settings)[1] if is_set else self.settings
+            select_trials(source, opened, settings, self.table)
 
     def run(self, writer: StoreWriter, earlier: list[Entry], jobs: int | None) -> list[Entry]:
         """Write the recordings that are not yet written, and return the new entries in order."""
@@ -132,15 +138,16 @@ class Batch:
         return [done[names] for names in pending]
 
     def _most_jobs(self) -> int:
-        by_memory = free_memory() // (_MEMORY_FACTOR * self._largest)
+        by_memory = host_free_bytes() // (_MEMORY_FACTOR * self._largest)
         return int(np.clip(by_memory, 1, min(_MAX_JOBS, joblib.cpu_count())))
 
     def expect(self, source: Source) -> Entry:
         """The entry that a recording would get, as far as its events tell."""
         with naming(source.name):
             opened = source.open()
-            chosen = select_trials(source, opened, self.settings, self.table)
-            drop_unusable(opened, chosen, self.layout, self.settings)
+            layout, settings = steps_for(opened, self.layout, self.settings)
+            chosen = select_trials(source, opened, settings, self.table)
+            drop_unusable(opened, chosen, layout, settings)
         names = {"subject": source.subject, "session": source.session}
         metadata = chosen.metadata().to_dict("list")
         return {
@@ -181,6 +188,7 @@ def _cut(
 ) -> Recording:
     with naming(source.name, "prepare"):
         opened = source.open()
+        layout, settings = steps_for(opened, layout, settings)
         if not isinstance(opened, Epoched) and 2 * layout.shape[0] > opened.info["nchan"]:
             opened.load_data()  # Or the file would be read twice, first for its triggers.
         chosen = select_trials(source, opened, settings, table)

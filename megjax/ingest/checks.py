@@ -32,9 +32,11 @@ def check_entries(entries: Sequence[Entry], settings: PrepareSettings) -> None:
         for name, code in settings.requested_events
         if str(code) in matched and name is not None
     }
-    if lacking := dict.fromkeys(
+    lacking = dict.fromkeys(
         code if name is None else name for name, code in absent if name not in found
-    ):
+    )
+    # Events that were chosen for earlier recordings need not all recur in these.
+    if lacking and not (settings.is_inherited and labels):
         others = dict.fromkeys([*labels, *(label for label, _, _ in dropped)])
         raise MegjaxError(
             f"No recording has the events {listing(lacking)}. They have {listing(others, 20)}."

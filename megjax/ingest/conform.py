@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from megjax.errors import MegjaxError, listing, warn
-from megjax.ingest.channels import channel_key, match_channels
 from megjax.ingest.cleaning import check_finite
 from megjax.ingest.labels import NOT_SELECTED, every_trial, select_trials
 from megjax.ingest.naming import compile_pattern
@@ -17,46 +16,12 @@ from megjax.ingest.preprocess import preprocess
 from megjax.ingest.readers.base import Epoched, naming
 from megjax.ingest.readers.opening import strict_reading
 from megjax.ingest.sources import Source, find_sources
-from megjax.ingest.survey import check_against
-from megjax.settings import clauses, differences
+from megjax.ingest.stores import align_store
+from megjax.ingest.survey import check_against, steps_for
 from megjax.store.classes import Label
 from megjax.store.layout import Layout
-from megjax.store.reader import Store, TrialSource, is_store, open_store
+from megjax.store.reader import TrialSource, is_store, open_store
 from megjax.store.views import View
-
-# The settings that change a trial's values.
-_SIGNAL = ("maxwell", "proj", "notch", "l_freq", "h_freq", "ica", "reference", "baseline")
-
-
-def align_store(store: Store, layout: Layout) -> TrialSource:
-    """A store in the channel order of `layout`, if it was prepared in the same way."""
-    with naming(str(store.path)):
-        names = match_channels(store.info, layout.info)
-        is_alike = len(store.times) == layout.n_times and np.allclose(
-            store.times, layout.times, rtol=0, atol=0.5 / layout.sfreq
-        )
-        if not is_alike:
-            found, expected = (
-                f"{one.n_times} samples at {one.sfreq:g} Hz from {one.tmin:g} s"
-                for one in (store.layout, layout)
-            )
-            raise MegjaxError(f"Its trials have {found}, but the run needs {expected}.")
-        old, new = (
-            {k: one.preprocessing.get(k) for k in _SIGNAL} | {"CTF grade": one.origin.compensation}
-            for one in (layout, store.layout)
-        )
-        if new["reference"] == "average":
-            old["averaged channels"], new["averaged channels"] = map(_brain, (layout, store.layout))
-        if changes := differences(old, new):
-            raise MegjaxError(f"It was not prepared as the run's store was: {clauses(changes)}.")
-    order = [store.info["ch_names"].index(name) for name in names]
-    if order == list(range(store.info["nchan"])):
-        return store
-    return View(layout, store.trials, lambda rows: store.read(rows)[:, order])
-
-
-def _brain(layout: Layout) -> list[str]:
-    return sorted(map(channel_key, [*layout.info["ch_names"], *layout.origin.unpicked]))
 
 
 def conform(
@@ -109,7 +74,7 @@ def _preprocess_all(
     settings = PrepareSettings.following(layout, kept).model_copy(update=bare)
     with strict_reading():
         sources = _find_with_pattern(data, settings, layout.preprocessing.get("pattern"))
-    for _, group in groupby(sources, lambda source: source.path or id(source)):
+    for _, group in groupby(sources, lambda source: source.path or source.part_of or id(source)):
         own = list(group)
         with strict_reading(), naming(own[0].name, "prepare"):
             parts = [_preprocess_one(source, layout, classes, settings) for source in own]
@@ -117,7 +82,7 @@ def _preprocess_all(
         if len(own) == 1:
             yield View.of(layout, tables[0], values[0])
             continue
-        # A file of several subjects is read one subject at a time, and answered in its own order.
+        # Data of several subjects is read one subject at a time, and answered in its own order.
         order = np.argsort(np.hstack([np.asarray(source.rows) for source in own]))
         trials = pd.concat(tables).iloc[order].reset_index(drop=True)
         yield View.of(layout, trials, np.concatenate(values)[order])
@@ -137,6 +102,7 @@ def _preprocess_one(
     source: Source, layout: Layout, classes: Sequence[Label] | None, settings: PrepareSettings
 ) -> tuple[pd.DataFrame, np.ndarray]:
     opened = source.open()
+    layout, settings = steps_for(opened, layout, settings)
     check_against(opened, layout, source.name, settings)
     if isinstance(opened, Epoched):
         if not opened.states_tmin and opened.n_times != layout.origin.n_times:

@@ -5,29 +5,15 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-import psutil
-
 from megjax.errors import MegjaxError
+from megjax.memory import host_free_bytes
 
 LIMIT_GIB = 256
 _GIB = 2**30
 
 
-def free_memory() -> int:
-    """The bytes that this process may still take, also under `ulimit -v` or a container's cap."""
-    process = psutil.Process()
-    used, limits = process.memory_info(), [psutil.virtual_memory().available]
-    if hasattr(process, "rlimit"):
-        cap = process.rlimit(psutil.RLIMIT_AS)[0]
-        limits += [] if cap == psutil.RLIM_INFINITY else [cap - used.vms]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and (text := container.read_text().strip()).isdecimal():
-        limits.append(int(text) - used.rss)
-    return max(0, int(min(limits)))
-
-
 def check_memory(n_bytes: float, what: str, advice: str) -> None:
-    if n_bytes > (free := free_memory()):
+    if n_bytes > (free := host_free_bytes()):
         raise MegjaxError(
             f"{what} would need {n_bytes / _GIB:.3g} GiB of memory, but {free / _GIB:.3g} GiB is "
             f"free. {advice}"
@@ -45,7 +31,7 @@ def check_disk(n_bytes: float, path: Path, what: str, advice: str) -> None:
 
 def check_size(shape: Sequence[int], bytes_per_value: int) -> None:
     """Refuse an array, from its header alone, that could not be held."""
-    needed, free = math.prod(map(int, shape)) * bytes_per_value, free_memory()
+    needed, free = math.prod(map(int, shape)) * bytes_per_value, host_free_bytes()
     if needed > min(free, LIMIT_GIB * _GIB):
         raise MegjaxError(
             f"Its header gives the shape {tuple(map(int, shape))}, which needs "

@@ -2,10 +2,12 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from megjax import files
+from megjax import outputs
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
 from megjax.ingest.batch import Batch
@@ -16,16 +18,19 @@ from megjax.progress import progress_bar
 from megjax.settings import clauses, differences, read_config
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, open_store
-from megjax.store.summary import summarize
-from megjax.store.writer import creating, extending
+from megjax.store.summary import Entry, summarize
+from megjax.store.writer import StoreWriter, creating, extending
+
+_TEMPORARY_NAME = "temporary.zarr"
 
 
 def prepare(
     sources: Any,
-    out: PathLike,
+    out: PathLike | None = None,
     *,
     config: str | Path | None = None,
     append: bool = False,
+    overwrite: bool = False,
     jobs: int | None = None,
     **settings: Any,
 ) -> Store:
@@ -36,13 +41,16 @@ def prepare(
     sources : path | mne.io.Raw | mne.Epochs | tuple | list | dict
         Files, folders or globs; Raw, Epochs or ``(X, y)`` with X of (trials, channels, times); a
         list of those; or ``{subject: one or a list}``. Objects in memory are never changed.
-    out : path
-        The new store. If an earlier call was stopped, its finished recordings are reused.
+    out : path, optional
+        The new store. If an earlier call was stopped, its finished recordings are reused. By
+        default the store is temporary, and lasts as long as it is in use.
     config : str | path, optional
         A data set's config, such as "datasets/camcan", or a TOML file. Its ``[prepare]`` table
         holds settings, which those given here override.
     append : bool, default False
         Add the recordings to the existing store at `out`, with that store's settings.
+    overwrite : bool, default False
+        Replace the store at `out`, once the new one is complete. Nothing else is ever replaced.
     jobs : int, optional
         The number of files to work on at once, each in its own process. By default up to 4, as
         cores and memory allow, if the work takes longer than starting the processes.
@@ -67,12 +75,23 @@ def prepare(
     >>> prepared
     <Store study.zarr: 90 trials of 2 channels x 28 times, 3 subjects, 2 classes>
     """
-    if jobs is not None and jobs < 1:
-        raise MegjaxError(f"jobs must be 1 or more, not {jobs}.")
-    existing = open_store(out) if append else None
-    path = existing.path if existing else files.new_path(out)
-    layout = existing.layout if existing else None
-    return _write(sources, path, _resolve(config, settings, layout), layout, append, jobs)
+    if jobs is not None and not (isinstance(jobs, Integral) and jobs >= 1):
+        raise MegjaxError(f"jobs must be 1 or more, not {jobs!r}.")
+    if not append:
+        claim = partial(
+            outputs.claim, out, outputs.STORE, overwrite=overwrite, name=_TEMPORARY_NAME
+        )
+        return _create(sources, claim, _resolve(config, settings, None), None, jobs)
+    if overwrite or out is None:
+        raise MegjaxError("append=True adds to the store at `out`: give `out`, and no overwrite.")
+    existing = open_store(out).whole
+    with strict_reading():
+        resolved = _resolve(config, settings, existing.layout)
+        batch = Batch(sources, resolved, existing.layout, existing)
+        with extending(existing.path, batch.layout) as writer:
+            # Another writer may have added to the store before this one got its turn.
+            _write(batch, writer, open_store(existing.path).entries, jobs)
+    return open_store(existing.path)
 
 
 def _list_settings(function: Callable[..., Any]) -> None:
@@ -84,29 +103,34 @@ def _list_settings(function: Callable[..., Any]) -> None:
 _list_settings(prepare)
 
 
-def prepare_like(sources: Any, out: Path, layout: Layout, subject: str | None) -> Store:
-    """A new store with another's channels, times and preprocessing."""
+def prepare_like(sources: Any, layout: Layout, subject: str | None) -> Store:
+    """A temporary store with another's channels, times and preprocessing."""
     settings = _resolve(None, {"subject": subject, "pattern": None}, layout)
-    return _write(sources, files.new_path(out), settings, layout, append=False, jobs=None)
+    claim = partial(outputs.claim, None, outputs.STORE, name=_TEMPORARY_NAME)
+    return _create(sources, claim, settings, layout, jobs=None)
 
 
-def _write(
+def _create(
     sources: Any,
-    path: Path,
+    claim: Callable[..., outputs.Output],
     settings: PrepareSettings,
     layout: Layout | None,
-    append: bool,
     jobs: int | None,
 ) -> Store:
+    output = claim()
     with strict_reading():
-        batch = Batch(sources, settings, layout, open_store(path) if append else None)
-        with (extending if append else creating)(path, batch.layout) as writer:
-            # Another writer may have added to the store before this one got its turn.
-            earlier = open_store(path).entries if append else []
-            entries = earlier + batch.run(writer, earlier, jobs)
-            check_entries(entries, settings)
-            writer.commit(entries)
-    return open_store(path)
+        batch = Batch(sources, settings, layout, None)
+        if output.replaces:  # Only now is it known which files are read.
+            claim(inputs=[settings.table, *(source.path for source in batch.sources)])
+        with output.building() as path, creating(path, batch.layout) as writer:
+            _write(batch, writer, [], jobs)
+    return open_store(output.path)
+
+
+def _write(batch: Batch, writer: StoreWriter, earlier: list[Entry], jobs: int | None) -> None:
+    entries = earlier + batch.run(writer, earlier, jobs)
+    check_entries(entries, batch.settings)
+    writer.commit(entries)
 
 
 def preview(
@@ -140,7 +164,7 @@ def preview(
     >>> megjax.preview(all_epochs, events=["left", "right"])["trials_per_class"]
     {'01': [15, 15], '02': [15, 15], '03': [15, 15]}
     """
-    existing = None if append_to is None else open_store(append_to)
+    existing = None if append_to is None else open_store(append_to).whole
     layout, entries = (existing.layout, existing.entries) if existing else (None, [])
     with strict_reading():
         batch = Batch(sources, _resolve(config, settings, layout), layout, existing)

@@ -188,7 +188,8 @@ class _Steps:
 
     def finish(self, epochs: mne.BaseEpochs) -> np.ndarray:
         """The features, at the layout's rate and length."""
-        n_channels, n_times = self.layout.shape
+        n_channels, first = self.layout.shape[0], self.layout.origin.cropped[0]
+        n_times = first + self.layout.n_times
         values = epochs.get_data(copy=False)[:, :n_channels]
         if self.settings.resample is not None:
             values = resample(values, epochs.info["sfreq"], self.layout.sfreq)
@@ -196,4 +197,5 @@ class _Steps:
         if lacking > 1:
             raise MegjaxError(f"Its trials give {values.shape[2]} samples, not {n_times}.")
         # At another rate, the same span can round to one sample fewer.
-        return np.pad(values, [(0, 0), (0, 0), (0, lacking)], "edge") if lacking else values
+        values = np.pad(values, [(0, 0), (0, 0), (0, lacking)], "edge") if lacking else values
+        return values[:, :, first:]

@@ -69,7 +69,7 @@ def _references(
         return []
     own = dict(zip(layout.info["ch_names"], features, strict=True))
     types = {name: kind for name, kind in types_of(layout.info).items() if kind not in MEG}
-    if not types:
+    if not types and not settings.is_inherited:  # A view may have left the electrodes out.
         raise MegjaxError("reference is for electrodes, but all the picked channels are MEG.")
     if isinstance(settings.reference, list):
         groups = [(list(types), settings.reference)]

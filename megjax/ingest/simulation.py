@@ -8,7 +8,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from megjax import files
+from megjax import outputs
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
 from megjax.ingest.limits import check_disk, check_memory
@@ -42,7 +42,7 @@ class _Head:
 
 
 def simulate(
-    out: PathLike,
+    out: PathLike | None = None,
     *,
     n_subjects: int = 6,
     n_classes: int = 4,
@@ -55,6 +55,7 @@ def simulate(
     strength: float = 1.0,
     responders: Collection[int] | None = None,
     seed: int = 0,
+    overwrite: bool = False,
 ) -> Store:
     """Write a store of simulated MEG, from MNE's forward model in a sphere.
 
@@ -64,8 +65,8 @@ def simulate(
 
     Parameters
     ----------
-    out : path
-        The store to write. It must not exist.
+    out : path, optional
+        The store to write. By default it is temporary, and lasts as long as it is in use.
     n_subjects : int, default 6
         The number of subjects, which are named "01", "02" and so on.
     n_classes : int, default 4
@@ -88,6 +89,8 @@ def simulate(
         The indices, from 0, of the subjects that have the burst. By default all do.
     seed : int, default 0
         The seed of all random numbers. The same seed gives the same store.
+    overwrite : bool, default False
+        Replace the store at `out`, once the new one is complete.
 
     Returns
     -------
@@ -102,7 +105,7 @@ def simulate(
     >>> simulated.planted["frequency"]
     30
     """
-    path = files.new_path(out)
+    output = outputs.claim(out, outputs.STORE, overwrite=overwrite, name="simulated.zarr")
     _check_counts(n_subjects=n_subjects, n_classes=n_classes, n_trials=n_trials, n_times=n_times)
     if not isinstance(seed, Integral) or seed < 0:
         raise MegjaxError(f"seed must be a whole number from 0, not {seed!r}.")
@@ -118,7 +121,7 @@ def simulate(
         )
     if not all(index in range(n_subjects) for index in responders or ()):
         raise MegjaxError(f"responders must be indices from 0 to {n_subjects - 1}.")
-    _check_room(path, int(n_subjects), int(n_trials), int(n_times))
+    _check_room(output.path, int(n_subjects), int(n_trials), int(n_times))
 
     info = with_rate(mne.channels.read_meg_canonical_info("neuromag"), sfreq)
     info["dev_head_t"] = _head_position(np.zeros(3), np.zeros(3))
@@ -127,7 +130,11 @@ def simulate(
     planted = {"time": time, "frequency": frequency, "channels": _nearest_channels(info, heads)}
     layout = Layout.unprocessed(info, tmin, n_times, planted)
 
-    with creating(path, layout) as writer, progress_bar("Simulating", n_subjects) as advance:
+    with (
+        output.building() as path,
+        creating(path, layout) as writer,
+        progress_bar("Simulating", n_subjects) as advance,
+    ):
         entries = []
         for i, head in enumerate(heads):
             rng = np.random.default_rng([seed, i, 1])
@@ -142,7 +149,7 @@ def simulate(
             entries.append(writer.add(recording))
             advance()
         writer.commit(entries)
-    return open_store(path)
+    return open_store(output.path)
 
 
 def _check_counts(**counts: int) -> None:

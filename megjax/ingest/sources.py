@@ -11,7 +11,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from megjax.errors import MegjaxError, check_choice, listing, warn
+from megjax.errors import MegjaxError, check_choice, listing, warn, wrong_object
 from megjax.ingest import discover, sidecars
 from megjax.ingest.naming import (
     bids_entities,
@@ -26,6 +26,7 @@ from megjax.ingest.readers.base import Epoched, Opened, from_epochs, naming
 from megjax.ingest.readers.formats import check_readable, stem
 from megjax.ingest.readers.opening import open_file, refuse_reader_options
 from megjax.ingest.settle import open_settled
+from megjax.store.epochs import is_from_store
 
 UNNAMED = "default"
 """The `subject_from` of a recording whose subject nothing tells."""
@@ -43,6 +44,8 @@ class Source:
     fields: dict[str, str] = field(default_factory=dict)
     # Where a file holds several subjects, this one's trials in it.
     rows: np.ndarray | None = None
+    # Where an object in memory holds several recordings, that object's `id`.
+    part_of: int | None = None
 
     @property
     def has_subject(self) -> bool:
@@ -64,25 +67,29 @@ class Source:
 def find_sources(given: Any, settings: PrepareSettings) -> list[Source]:
     if isinstance(given, Mapping):
         sources = [
-            replace(source, subject=str(subject), subject_from="given")
+            _of_subject(source, str(subject))
             for subject, recordings in given.items()
             for source in _from_items(recordings, settings)
         ]
     else:
         sources = _from_items(given, settings)
-        in_memory = [source for source in sources if source.path is None]
-        if len(in_memory) == len(sources) > 1 and settings.subject is None:
+        unnamed = [s for s in sources if s.path is None and not s.has_subject]
+        if len(unnamed) == len(sources) > 1 and settings.subject is None:
             sources = [
                 replace(source, subject=f"{i:02d}", session="1", subject_from="list position")
                 for i, source in enumerate(sources, 1)
             ]
     if settings.subject is not None:
-        sources = [replace(s, subject=settings.subject, subject_from="given") for s in sources]
+        sources = [_of_subject(source, settings.subject) for source in sources]
     sources = _with_unique_sessions(_filter(sources, settings))
     if not sources:
         raise MegjaxError("Found no recordings. Check the inputs, and any pattern or filter.")
     _check_distinct(sources)
     return [replace(s, open=partial(open_settled, s.open, s.path, settings)) for s in sources]
+
+
+def _of_subject(source: Source, subject: str) -> Source:
+    return replace(source, subject=subject, subject_from="given")
 
 
 def _check_distinct(sources: list[Source]) -> None:
@@ -105,8 +112,32 @@ def _from_items(given: Any, settings: PrepareSettings) -> list[Source]:
     items = list(given) if is_many and not (is_pair or hasattr(given, "shape")) else [given]
     objects = [item for item in items if not isinstance(item, str | os.PathLike)]
     paths = [item for item in items if isinstance(item, str | os.PathLike)]
-    return _from_paths(paths, settings) + [
-        Source("01", str(i), _opener(item, settings), UNNAMED) for i, item in enumerate(objects, 1)
+    sources = _from_paths(paths, settings)
+    for i, item in enumerate(objects, 1):
+        sources += _by_listed_recording(
+            Source("01", str(i), _opener(item, settings), UNNAMED), item
+        )
+    return sources
+
+
+def _by_listed_recording(source: Source, item: Any) -> list[Source]:
+    """Split the Epochs that `Store.to_epochs` gave into the recordings that they came from."""
+    names = ["subject", "session"]
+    table = item.metadata if isinstance(item, mne.BaseEpochs) and is_from_store(item.info) else None
+    if table is None or not set(names) <= set(table):
+        return [source]
+
+    def open_part(own: np.ndarray) -> Opened:
+        part = from_epochs(item[own])
+        # The events hold the labels, and the user may have changed those.
+        return replace(
+            part, metadata=table.iloc[own].drop(columns=[*names, "label"], errors="ignore")
+        )
+
+    parts = table[names].astype(str).groupby(names, sort=False).indices
+    return [
+        Source(*key, partial(open_part, rows), "metadata", rows=rows, part_of=id(item))
+        for key, rows in sorted(parts.items(), key=lambda part: part[1][0])
     ]
 
 
@@ -120,10 +151,7 @@ def _opener(item: Any, settings: PrepareSettings) -> Callable[[], Opened]:
         return partial(from_epochs, item)
     x, y = item if isinstance(item, tuple) and len(item) == 2 else (item, None)
     if not hasattr(x, "shape"):
-        raise MegjaxError(
-            "Expected paths, Epochs, Raw, (X, y) or a dict of those by subject, but found "
-            f"{type(x).__name__}."
-        )
+        raise wrong_object("paths, Epochs, Raw, (X, y) or a dict of those by subject", item)
     variables = {"X": arrays.Variable.of(x)} | ({} if y is None else {"y": arrays.Variable.of(y)})
     return partial(arrays.from_variables, variables, settings.model_copy(update={"variable": None}))
 

@@ -9,7 +9,8 @@ from megjax.ingest.limits import check_memory, check_size
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers.base import Epoched, Opened
 from megjax.ingest.roles import assign_roles
-from megjax.ingest.timing import Cut, check_rate, match_cut
+from megjax.ingest.timing import Cut, check_rate, is_same_rate, match_cut
+from megjax.store.epochs import is_from_store
 from megjax.store.layout import Layout
 
 # MNE's filters are 3.3 periods of their transition band long, and take a dozen float64 arrays.
@@ -109,6 +110,23 @@ def check_projectors(
             f"The projectors of {name} are {'' if found else 'not '}applied, unlike those of the "
             "first recording that was prepared. Prepare with proj=true to apply them in all."
         )
+
+
+def steps_for(
+    opened: Opened, layout: Layout, settings: PrepareSettings
+) -> tuple[Layout, PrepareSettings]:
+    """What is still to be done. Trials from a store that was prepared alike are only cut."""
+    if not (settings.is_inherited and isinstance(opened, Epoched) and is_from_store(opened.info)):
+        return layout, settings
+    if is_from_store(opened.info, layout) and is_same_rate(opened.info["sfreq"], layout.sfreq):
+        plain = Layout.unprocessed(layout.info, layout.tmin, layout.n_times)
+        return plain, PrepareSettings.following(plain, {})
+    if is_from_store(opened.info, Layout.unprocessed(layout.info, layout.tmin, layout.n_times)):
+        return layout, settings  # That store did nothing to its values.
+    raise MegjaxError(
+        "These trials come from a store that was prepared in another way. Give the recordings "
+        "that it was made of."
+    )
 
 
 def check_against(opened: Opened, layout: Layout, name: str, settings: PrepareSettings) -> None:

@@ -181,7 +181,7 @@ def check_split(trials: pd.DataFrame, sets: Mapping[str, Any]) -> Split:
     if has_overlap(trials):
         for i, name in enumerate(names[:-1]):
             later = np.concatenate([split[other] for other in names[i + 1 :]])
-            split[name] = split[name][~_overlaps(trials.loc[split[name]], trials.loc[later])]
+            split[name] = split[name][~overlaps(trials.loc[split[name]], trials.loc[later])]
     for name, part in split.items():
         if not len(part):
             raise MegjaxError(f"The {name} set is empty. Change the split, or add trials.")
@@ -216,7 +216,7 @@ def has_overlap(trials: pd.DataFrame) -> bool:
     return bool((ordered["window_start"] < previous_stop).any())
 
 
-def _overlaps(windows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
+def overlaps(windows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
     """A mask of the windows that share samples with any of the others."""
     mask = np.zeros(len(windows), bool)
     for (subject, session), group in others.groupby(["subject", "session"]):

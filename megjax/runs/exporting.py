@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from megjax import files
+from megjax import files, outputs
 from megjax.errors import MegjaxError, check_choice, warn
 from megjax.files import PathLike
 from megjax.models.calling import infer
@@ -16,7 +16,20 @@ from megjax.models.torch_weights import to_torch
 from megjax.runs.run import Run, load_run
 
 
-def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
+def _beside(path: Path) -> Path:
+    return path.with_name(f"{path.name}.json")
+
+
+_DESCRIPTION = outputs.Kind(
+    "description of an export",
+    lambda path: {"classes", "subjects", "channels", "model"} <= set(files.read_json(path)),
+)
+_EXPORT = outputs.Kind(
+    "export", lambda path: path.is_file() and _DESCRIPTION.matches(_beside(path))
+)
+
+
+def export(run: Run | PathLike, out: PathLike, *, to: str = "jax", overwrite: bool = False) -> Path:
     """Write a run for inference elsewhere, and a description of its input to ``OUT.json``.
 
     Parameters
@@ -30,6 +43,8 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
         inside. It takes preprocessed float32 trials in physical units and int32 subject indices,
         and returns probabilities, or a regression's values.
         "torch" writes a WaveNet's ``state_dict`` as an .npz file.
+    overwrite : bool, default False
+        Replace an earlier export at `out`, and its description.
 
     Returns
     -------
@@ -50,8 +65,8 @@ def export(run: Run | PathLike, out: PathLike, *, to: str = "jax") -> Path:
         )
     if to == "jax" and run.recordings:
         warn("The program scales each trial by its subject's statistics, and not its recording's.")
-    path = files.new_path(out)
-    described = files.new_path(path.with_name(f"{path.name}.json"))
+    path = outputs.claim(out, _EXPORT, overwrite=overwrite).path
+    described = outputs.claim(_beside(path), _DESCRIPTION, overwrite=overwrite).path
     if to == "torch":
         files.write_arrays(path, to_torch(run.model, run.variables))  # type: ignore[arg-type]
     else:

@@ -1,23 +1,25 @@
 """Adapting a group run to one subject."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
+import jax
 import numpy as np
 
-from megjax import files
+from megjax import files, outputs
 from megjax.errors import MegjaxError, check_choice, listing, recorded_warnings, warn
 from megjax.files import PathLike
-from megjax.ingest.conform import align_store
-from megjax.ingest.prepare import prepare_like
+from megjax.ingest.stores import align_store, as_store_like, path_of
 from megjax.inputs.splits import Split, restrict
 from megjax.models.decoder import Decoder
 from megjax.models.ensemble import members_of
 from megjax.models.subjects import subject_use
 from megjax.runs.run import Run, load_run
-from megjax.runs.trainer import train_runs
-from megjax.settings import override
+from megjax.runs.trainer import claim_run, train_into
+from megjax.settings import check_overrides, override
+from megjax.store import records
 from megjax.store.reader import Store, is_store, open_store
 from megjax.training.config import Config
 from megjax.training.predictor import check_units
@@ -30,7 +32,7 @@ _FIXED = ("train.ensemble", "train.task", "train.target")
 def finetune(
     run: Run | PathLike,
     data: Any,
-    out: PathLike,
+    out: PathLike | None = None,
     *,
     subject: str | None = None,
     weights: str = "all",
@@ -38,18 +40,19 @@ def finetune(
     overrides: Mapping[str, Any] | None = None,
     split: Mapping[str, Any] | None = None,
     resume: bool = False,
+    overwrite: bool = False,
 ) -> Run:
-    """Train a saved run further on one subject, and save the result as a new run.
+    """Train a saved run further on one subject, which gives a new run.
 
     Parameters
     ----------
     run : Run | path
         The run to start from. It is left as it is.
     data : Store | path | Epochs
-        A store, or anything that `prepare` takes. That gets the run's preprocessing, and is kept
-        as a store beside `out`.
-    out : path
-        A new folder for the fine-tuned run.
+        A store or a view, or anything that `prepare` takes. That gets the run's preprocessing, and
+        is kept as the store ``OUT.zarr``, or with the run if other data has that name.
+    out : path | None, default None
+        A new folder for the fine-tuned run. Without one it is temporary, and `Run.save` keeps it.
     subject : str | None, default None
         The subject to train on. It is needed where `data` has several, or names none.
     weights : "all" | "embedding", default "all"
@@ -65,6 +68,8 @@ def finetune(
         split, and 20% of a new subject's trials are a validation set.
     resume : bool, default False
         Go on from the last checkpoint in `out`, if there is one.
+    overwrite : bool, default False
+        Replace the run in `out` once the new one is complete, as in `train`.
 
     Returns
     -------
@@ -78,20 +83,15 @@ def finetune(
     ['new']
     """
     parent = load_run(run)
-    path = files.absolute(out) if resume else files.new_path(out)
+    output = claim_run(out, "finetuned", overwrite, resume, [parent.path, path_of(data)])
+    check_overrides(overrides)
     parent.objective.require_predictions()
     check_tuning(parent.model, parent.scaler.shape, len(parent.subjects), weights, embedding)
     tables = ("train.", "augment.", "split.")
     if fixed := [key for key in overrides or () if not key.startswith(tables) or key in _FIXED]:
         raise MegjaxError(f"Fine-tuning keeps the run's model and scaling, so {fixed[0]} is fixed.")
     config = Config.parse(override(parent.config.tables() | {"split": {}}, overrides))
-    if is_store(data):
-        store = open_store(data)
-    else:
-        beside = path.with_name(f"{path.name}.zarr")
-        if not (resume and beside.exists()):
-            prepare_like(data, beside, parent.layout, subject)
-        store = open_store(beside)
+    store = as_store_like(data, parent.layout, subject)
     if subject is None and len(store.subjects) > 1:
         raise MegjaxError(f"Choose one of the subjects {listing(store.subjects)} with subject=.")
     subject = subject or store.subjects[0]
@@ -105,10 +105,18 @@ def finetune(
     own = members_of(parent.model)[0] if config.has_own_model else None
     digest = files.digest([parent.header["config"], parent.history.to_numpy()])
     tuning = Tuning(parent.path, weights, embedding, digest)
-    train_runs(
-        {path: RunSpec(config, source, sets, parent.objective, own, tuning, tuple(warned))}, store
-    )
-    return load_run(path, own)
+    spec = RunSpec(config, source, sets, parent.objective, own, tuning, tuple(warned))
+    if not (is_store(data) or out is None or jax.process_count() > 1):
+        store = _kept_beside(store, output.path)
+    return train_into(output, spec, store, own)
+
+
+def _kept_beside(store: Store, run_path: Path) -> Store:
+    path = run_path.with_name(f"{run_path.name}.zarr")
+    if not path.exists():
+        return records.copy_store(store, path)
+    is_same = outputs.STORE.matches(path) and open_store(path).fingerprint() == store.fingerprint()
+    return open_store(path) if is_same else store
 
 
 def check_tuning(
@@ -143,11 +151,12 @@ def _choose_split(
     given: Mapping[str, Any] | None,
     overrides: Mapping[str, Any] | None,
 ) -> Split:
-    trials, is_own = stratified_by_target(store.trials, config.train), parent.was_trained_on(store)
+    trials = stratified_by_target(store.trials, config.train)
     own_rows = np.flatnonzero(trials["subject"] == subject)
     is_resplit = any(key.startswith("split.") for key in overrides or ())
-    if given is None and is_own and subject in parent.subjects and not is_resplit:
-        given = restrict(parent.split, own_rows)
+    kept = restrict(parent.split_in(store), own_rows)
+    if given is None and len(kept.get("train", ())) and not is_resplit:
+        given = kept
     only = config.split.only | {"subject": [subject]}
     sets = split_with_target(trials, config.split.model_copy(update={"only": only}), given)
     everything = np.concatenate(list(sets.values()))
@@ -157,7 +166,6 @@ def _choose_split(
         store.trials.iloc[everything]
     )  # Refuses a class that the run does not know.
     held_out = np.setdiff1d(everything, sets["train"])
-    shared = set(store.digests(held_out)) & set(parent.header["store"]["trained_digests"])
-    if np.isin(held_out, parent.split["train"]).any() if is_own else shared:
+    if parent.would_inflate(store, held_out):
         warn("The first run was trained on trials that are held out here, so scores are inflated.")
     return sets

@@ -1,5 +1,6 @@
 """Reading a run's folder without building its model, and so without importing JAX."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -61,3 +62,13 @@ def read_fit(path: Path, header: dict[str, Any]) -> tuple[dict[str, np.ndarray],
     log["candidates"] = []
     facts = {"subjects": header["subjects"], "recordings": [], "log": log}
     return flatten_dict(variables, sep="/"), facts
+
+
+def identity(path: Path) -> str | None:
+    """A hash that changes when another run takes this one's place. None if there is no run."""
+    parts = [path / name for name in ("run.json", "split.json", "metrics.json")]
+    if not parts[0].is_file():
+        return None
+    return hashlib.sha256(
+        b"".join(part.read_bytes() for part in parts if part.is_file())
+    ).hexdigest()

@@ -26,6 +26,15 @@ def with_new_defaults(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_same_run(path: Path, spec: RunSpec, store: Store) -> None:
+    if changes := changes_since(path, spec, store):
+        raise MegjaxError(
+            f"Cannot resume {path}: {clauses(changes)}. Undo that, start anew with overwrite=True "
+            "(--overwrite), or train to a new folder."
+        )
+
+
+def changes_since(path: Path, spec: RunSpec, store: Store) -> list[object]:
+    """How this run differs from the one in `path`, as clauses of a message."""
     header = folder.read_header(path)
     old = with_new_defaults(header["config"]) | {"finetuned": header.get("finetuned")}
     new = spec.config.tables() | {"finetuned": spec.tuning and spec.tuning.record()}
@@ -42,7 +51,4 @@ def check_same_run(path: Path, spec: RunSpec, store: Store) -> None:
     )
     if not changes and len(set(splits)) > 1:
         changes = ["the split holds other trials"]
-    if changes:
-        raise MegjaxError(
-            f"Cannot resume {path}: {clauses(changes)}. Undo that, or train to a new folder."
-        )
+    return changes

@@ -1,5 +1,6 @@
 """A trained run, and opening its folder."""
 
+import os
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,23 +12,25 @@ import numpy as np
 import pandas as pd
 from flax.traverse_util import unflatten_dict
 
-from megjax import files
-from megjax.errors import MegjaxError, warn
+from megjax import files, outputs
+from megjax.errors import MegjaxError, warn, wrong_object
 from megjax.files import PathLike
-from megjax.ingest.conform import align_store
+from megjax.ingest.stores import align_store
 from megjax.inputs.scaling import Scaler
 from megjax.inputs.splits import Split
 from megjax.models.static import as_static, describe_fields
-from megjax.runs import folder
+from megjax.runs import folder, overlap
 from megjax.runs.description import describe_run
+from megjax.runs.saving import save_folder
 from megjax.settings import differences
+from megjax.store import records
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, TrialSource, is_store, open_store
-from megjax.summaries import as_html, run_text
+from megjax.summaries import run_html
 from megjax.training.config import Config
 from megjax.training.objectives import objective_type
 from megjax.training.predictor import FitLog, Predictor
-from megjax.training.spec import assemble
+from megjax.training.spec import assemble, check_module
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +40,7 @@ class Run(Predictor):
     Attributes
     ----------
     path : Path
-        The run's folder.
+        The run's folder. If `train` was given none, it is temporary, and `save` keeps the run.
     model : flax.linen.Module
         The model, which takes scaled trials and subject indices.
     variables : dict
@@ -59,7 +62,7 @@ class Run(Predictor):
     candidates : DataFrame
         Each model that was tried: its `name`, its `weight`, and the settings that it chose.
     split : dict of str to ndarray
-        The store's trial numbers in each set.
+        The trial numbers in each set, as the store or the view that it was trained on has them.
     predictions : DataFrame
         One row for each held-out trial, as `predict_table` gives it.
     """
@@ -67,6 +70,10 @@ class Run(Predictor):
     path: Path
     metrics: dict[str, Any]
     header: dict[str, Any]
+    split: Split
+    _identity: str | None
+    # Holding it keeps a temporary folder from being removed.
+    _temporary: outputs.TemporaryFolder | None
 
     def __repr__(self) -> str:
         score = self.objective.headline_score
@@ -76,7 +83,7 @@ class Run(Predictor):
         return f"<Run {self.path.name}: {self.config.model['name']}{scores}>"
 
     def _repr_html_(self) -> str:
-        return as_html(run_text(self.describe()))
+        return run_html(self.describe(), self.is_temporary)
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -90,14 +97,15 @@ class Run(Predictor):
     def candidates(self) -> pd.DataFrame:
         return pd.DataFrame(self.log.candidates)
 
-    @cached_property
-    def split(self) -> Split:
-        return folder.read_split(self.path)
+    @property
+    def is_temporary(self) -> bool:
+        """Whether the run lasts only as long as it is in use, unless it is saved."""
+        return self._temporary is not None
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
         self.objective.require_predictions()
-        saved = folder.read_outputs(self.path)
+        saved = folder.read_outputs(self.current_path())
         trials = pd.DataFrame({name: saved[name] for name in ("subject", "session")})
         table = self.held_out_table(trials, saved["label"], saved["logits"])
         table.insert(0, "trial", saved["trial"])
@@ -109,31 +117,67 @@ class Run(Predictor):
         fitted = super().for_set(name)
         return replace(self, **_fields_of(fitted))
 
+    def current_path(self) -> Path:
+        """The run's folder, unless another run has taken its place there."""
+        if folder.identity(self.path) not in (None, self._identity):
+            raise MegjaxError(
+                f"{self.path} has been overwritten with another run since this one was loaded. "
+                "Load it again with megjax.load_run."
+            )
+        return self.path
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> "Run":
+        """Copy the run to a folder, with the maps that have been kept with it.
+
+        Trials that were given in memory go with it, so that it can be analysed later.
+
+        Parameters
+        ----------
+        path : path
+            A new folder.
+        overwrite : bool, default False
+            Replace the run at `path`, once the copy is complete.
+
+        Returns
+        -------
+        Run
+            The saved run. Maps that are made of it from now on are kept in its folder.
+
+        Examples
+        --------
+        >>> megjax.train(all_epochs, "lda").save("runs/kept").path.name
+        'kept'
+        """
+        saved = save_folder(self.current_path(), self.find_store(), path, outputs.RUN, overwrite)
+        return replace(self, **_folder_fields(saved, folder.read_header(saved)))
+
     def was_trained_on(self, store: Store) -> bool:
-        origin = self.header["store"]
-        return bool(store.fingerprint(origin["n_trials"]) == origin["fingerprint"])
+        """Whether `store` is the run's own, or any view of it. Its trial numbers may differ."""
+        return records.is_of_same_store(self.header["store"], store)
+
+    def split_in(self, store: Store) -> Split:
+        """The run's sets as far as `store` holds them, in its trial numbers."""
+        return overlap.split_in(self.header["store"], self.split, store)
+
+    def has_learned(self, store: Store) -> np.ndarray:
+        """A mask of the store's trials that this run, or one that it began as, was fitted to."""
+        return overlap.was_trained(self.header["store"], self.split, store)
+
+    def would_inflate(self, store: Store, held_out: np.ndarray) -> bool:
+        """Whether a run that starts from this one would be scored on trials that it has learned."""
+        # Where validation trials are held out again, the start is the fit that never saw them.
+        rest = np.setdiff1d(held_out, self.split_in(store).get("validation", []))
+        return bool(self.has_learned(store)[rest].any())
 
     def is_own_store(self, data: Any) -> bool:
         return is_store(data) and self.was_trained_on(open_store(data))
 
     def find_store(self) -> Store | None:
-        """The store that the run was trained on, if it has stayed or moved with the run."""
-        origin = self.header["store"]
-        for place in (self.path / origin["relative_path"], Path(origin["path"])):
-            if is_store(place) and self.was_trained_on(store := open_store(place)):
-                return store
-        return None
+        """The store or view that the run was trained on, if it has stayed or moved with the run."""
+        return records.find_store(self.header["store"], self.path)
 
     def own_store(self, given: PathLike | Store | None = None) -> Store:
-        store = self.find_store() if given is None else open_store(given)
-        if store is None:
-            raise MegjaxError(
-                f"The run's store is no longer at {self.header['store']['path']}, or has changed. "
-                "Say where it is with store= (--store)."
-            )
-        if not self.was_trained_on(store):
-            raise MegjaxError(f"{store.path} is not the store that {self.path} was trained on.")
-        return store
+        return records.own_store(self.header["store"], self.path, given)
 
     def own_trials(self, given: PathLike | Store | None = None) -> TrialSource:
         """The run's store in the run's order of channels, which a fine-tuned run inherits."""
@@ -148,11 +192,22 @@ class Run(Predictor):
             What ``megjax info --json`` prints: the model and its size, the data, the split, the
             scores, the warnings, the config, and the methods in words.
         """
-        return describe_run(self.path)
+        return describe_run(self.current_path())
 
 
 def _fields_of(predictor: Predictor) -> dict[str, Any]:
     return {field.name: getattr(predictor, field.name) for field in fields(Predictor)}
+
+
+def _folder_fields(path: Path, header: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "path": path,
+        "header": header,
+        "metrics": files.read_json(path / "metrics.json"),
+        "split": folder.read_split(path),
+        "_identity": folder.identity(path),
+        "_temporary": outputs.temporary_folder(path),
+    }
 
 
 def read_scaler(path: Path, config: Config, layout: Layout) -> Scaler:
@@ -180,7 +235,12 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
     ['left', 'right']
     """
     if isinstance(path, Run):
+        path.current_path()
         return path
+    if not isinstance(path, str | os.PathLike):
+        raise wrong_object("a run or its folder", path, "megjax.train makes a run.")
+    if model is not None:
+        check_module(model)
     place = files.absolute(path)
     header = folder.read_header(place)
     folder.check_finished(place)
@@ -198,8 +258,7 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
     fitted = _read_predictor(place, header, model and as_static(model))
     if fitted.log.diverged:
         warn(f"The training of {path} ended when its loss became NaN. This is its best epoch.")
-    metrics = files.read_json(place / "metrics.json")
-    return Run(**_fields_of(fitted), path=place, metrics=metrics, header=header)
+    return Run(**_fields_of(fitted), **_folder_fields(place, header))
 
 
 def _read_predictor(path: Path, header: dict[str, Any], own: nn.Module | None) -> Predictor:

@@ -1,6 +1,5 @@
 """Writing a run's folder."""
 
-import os
 import platform
 from dataclasses import asdict
 from functools import cache
@@ -18,7 +17,9 @@ import megjax
 from megjax import devices, files
 from megjax.runs import folder
 from megjax.runs.description import validation_chose
+from megjax.runs.overlap import trained_record
 from megjax.runs.scoring import ScoredSet, score_split
+from megjax.store import records
 from megjax.store.reader import Store
 from megjax.training.predictor import Predictor
 from megjax.training.spec import RunSpec
@@ -40,7 +41,6 @@ def create_run(
 ) -> None:
     """Write all that is known before training. `parent` is the header of a run to be fine-tuned."""
     last = spec.for_refit() or spec
-    inherited = parent["store"]["trained_digests"] if parent else []
     header = {
         "format": "megjax-run",
         "version": folder.FORMAT_VERSION,
@@ -48,13 +48,9 @@ def create_run(
         "classes": start.classes,
         "objective": {k: v for k, v in asdict(spec.objective).items() if k != "names"},
         "subjects": last.subjects,
-        "store": {
-            "path": str(store.path),
-            "relative_path": _relative(store.path, path),
-            "n_trials": len(store),
-            "fingerprint": store.fingerprint(),
-            "trained_digests": sorted({*store.digests(last.split["train"]), *inherited}),
-        },
+        "store": records.record_of(store, path)
+        | records.location(records.place_for(store, path), path)
+        | trained_record(store, last.split["train"], parent and parent["store"]),
         "versions": _versions(),
         "own_model": spec.config.has_own_model,
         "split_given": spec.is_split_given,
@@ -67,6 +63,8 @@ def create_run(
         files.write_text(scratch / "config.toml", tomli_w.dumps(spec.config.tables()))
         files.write_json(scratch / "split.json", spec.split, indent=None)
         files.write_arrays(first_fit_folder(scratch, spec) / "scaler.npz", start.scaler.arrays())
+        if records.needs_keeping(store, path):
+            records.copy_store(store, scratch / records.OWN_STORE)
 
 
 @cache
@@ -75,14 +73,10 @@ def _versions() -> dict[str, str]:
     return own | {name: metadata.version(name) for name in _PACKAGES}
 
 
-def _relative(target: Path, start: Path) -> str:
-    return os.path.relpath(target, start) if target.drive == start.drive else str(target)
-
-
 def finish_run(path: Path, spec: RunSpec, fitted: Predictor, mesh: Mesh) -> None:
     """Write the weights and the scores. `metrics.json` comes last, and marks a finished run."""
     scored = score_split(fitted, spec.source, spec.split, mesh)
-    if devices.is_primary():
+    if devices.is_primary(mesh):
         _write_predictor(path, fitted, mesh)
         files.write_csv(path / "history.csv", pd.DataFrame(fitted.log.history or {"epoch": []}))
         if scored and fitted.objective.predicts:
@@ -113,6 +107,7 @@ def _write_predictor(path: Path, fitted: Predictor, mesh: Mesh) -> None:
         "subjects": fitted.subjects,
         "recordings": fitted.recordings,
         "devices": [device.device_kind for device in mesh.devices],
+        "backend": devices.platform(mesh),
         "before_refit": fitted.before_refit is not None,
         "log": asdict(fitted.log),
     }

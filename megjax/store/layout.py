@@ -1,6 +1,6 @@
 """What all trials of a store share: their sensors, times and preprocessing."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import mne
@@ -8,6 +8,8 @@ import numpy as np
 
 FORMAT_VERSION = 2
 _ADDED_IN_VERSION_2 = ("version", "unpicked", "montage", "amplitudes", "projectors_applied")
+# The settings that change a trial's values.
+_SIGNAL = ("maxwell", "proj", "notch", "l_freq", "h_freq", "ica", "reference", "baseline")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Origin:
         The first recording's typical standard deviation, by channel type.
     projectors_applied : bool | None
         Whether the first recording's projectors had been applied. None if it has none.
+    cropped : (int, int)
+        The samples that a view leaves out at the start and at the end of its store's trials.
     """
 
     sfreq: float
@@ -52,6 +56,7 @@ class Origin:
     montage: dict[str, Any] | None = None
     amplitudes: dict[str, float] = field(default_factory=dict)
     projectors_applied: bool | None = None
+    cropped: tuple[int, int] = (0, 0)
 
 
 @dataclass(frozen=True)
@@ -86,8 +91,24 @@ class Layout:
         """One trial's channels and times."""
         return len(self.info["ch_names"]), self.n_times
 
+    @property
+    def signal_steps(self) -> dict[str, Any]:
+        """The settings of `prepare` that changed the trials' values."""
+        return {key: self.preprocessing.get(key) for key in _SIGNAL}
+
+    def uncropped(self) -> Self:
+        """The layout with all the times of the store that it is a view of."""
+        before, after = self.origin.cropped
+        tmin, n_times = self.tmin - before / self.sfreq, before + self.n_times + after
+        return replace(
+            self, tmin=tmin, n_times=n_times, origin=replace(self.origin, cropped=(0, 0))
+        )
+
     def to_json(self) -> dict[str, Any]:
-        skipped = _ADDED_IN_VERSION_2 if self.origin.version == 1 else ()
+        skipped = set(_ADDED_IN_VERSION_2 if self.origin.version == 1 else ())
+        # A store of version 1 has neither, but a view of it may.
+        skipped -= {"unpicked"} if self.origin.unpicked else set()
+        skipped |= set() if any(self.origin.cropped) else {"cropped"}
         origin = {key: value for key, value in vars(self.origin).items() if key not in skipped}
         return {**vars(self), "info": info_to_json(self.info), "origin": origin}
 

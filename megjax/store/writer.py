@@ -90,7 +90,7 @@ def creating(path: Path, layout: Layout) -> Iterator[StoreWriter]:
     with files.writing(path):
         folder.mkdir(parents=True, exist_ok=True)
     started, plan = time.monotonic(), folder / "layout.json"
-    with files.sole_writer(folder):
+    with files.sole_writer(folder) as make_movable:
         wanted = json.loads(files.to_json(layout.to_json()))
         is_resumed = plan.is_file() and files.read_json(plan) == wanted
         if not is_resumed:
@@ -105,10 +105,13 @@ def creating(path: Path, layout: Layout) -> Iterator[StoreWriter]:
                 raise type(error)(f"{error} {kept}") from error
             files.remove(folder)
             raise
-        plan.unlink()
-    (folder / ".lock").unlink(missing_ok=True)
-    with files.writing(path):
-        folder.rename(files.new_path(path))
+        # Until the folder has moved, another writer would take it for a stopped attempt.
+        make_movable()
+        with files.writing(path):
+            folder.rename(files.new_path(path))
+            (path / plan.name).unlink()
+            # filelock does not count a lock on a file that was deleted while it waited.
+            (path / ".lock").unlink(missing_ok=True)
 
 
 @contextmanager

@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 
 from megjax import devices
 from megjax.errors import MegjaxError, check_choice, listing, warn
-from megjax.ingest.conform import conform
 from megjax.inputs.scaler_fitting import fit_scaler
 from megjax.inputs.scaling import POOLED, Scaler
 from megjax.models.decoder import UNSEEN
@@ -45,6 +44,8 @@ class FitLog:
     candidates: list[dict[str, Any]] = field(default_factory=list)
     # A network that diverged in its first training epoch has no weights worth keeping.
     is_usable: bool = True
+    # Where the trials were held. Older runs did not record it.
+    feeding: str | None = None
 
     @property
     def weights(self) -> dict[str, float]:
@@ -159,6 +160,8 @@ class Predictor:
             `predicted` class, and the probability of each class in a column ``p_CLASS``. A
             regression of several targets has a column ``predicted_TARGET`` for each.
         """
+        from megjax.ingest.conform import conform  # MNE's readers take a second to import.
+
         objective, train = self.objective.require_predictions(), self.config.train
         events = self.classes if (train.task, train.target) == ("classification", "label") else None
         sources: Any = conform(data, self.layout, events, subject, prepared)
@@ -257,7 +260,7 @@ class Predictor:
         return own.take([0]).followed_by(pooled)
 
     def _subject_index(self, names: pd.Series, unseen: Unseen) -> np.ndarray:
-        check_choice("value of unseen", unseen, ("error", "mean", "adapt"))
+        check_unseen(unseen)
         index = pd.Index(self.subjects).get_indexer(names).astype(np.int32)
         if not (is_new := index == UNSEEN).any():
             return index
@@ -291,6 +294,10 @@ class Predictor:
             mesh,
         )
         return measures[:, 0], outputs
+
+
+def check_unseen(unseen: Any) -> None:
+    check_choice("value of unseen", unseen, ("error", "mean", "adapt"))
 
 
 def check_units(examples: Examples) -> None:

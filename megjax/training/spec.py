@@ -10,12 +10,13 @@ import flax.linen as nn
 import jax
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 
 from megjax.errors import MegjaxError, listing, recorded_warnings, warn
-from megjax.ingest.limits import free_memory
 from megjax.inputs.confounds import warn_of_confounds, warn_of_one_class
 from megjax.inputs.leaks import warn_of_continuous_labels, warn_of_leaks
 from megjax.inputs.splits import Split, SplitSettings, make_split
+from megjax.memory import host_free_bytes
 from megjax.models.calling import abstract_init
 from megjax.models.ensemble import Ensemble, members_of, with_copies
 from megjax.models.registry import build_model, resolve_fields, with_usable_candidates
@@ -65,6 +66,8 @@ class RunSpec:
     is_split_given: bool = True
     # In a refit, the weights that validation gave the candidates. Those with 0 are left out.
     chosen: Mapping[str, float] | None = None
+    # The devices that will fit it. Their processes share the reading.
+    mesh: Mesh | None = None
 
     @cached_property
     def training(self) -> pd.DataFrame:
@@ -163,7 +166,7 @@ def specify(
         training = source.trials.iloc[split["train"]]
         used = trials.iloc[np.concatenate([*split.values()])]
         unseen = sorted(set(used["subject"]) - set(training["subject"]))
-        own = None if model is None else _checked_module(model)
+        own = None if model is None else as_static(check_module(model))
         config = _resolve(config, source, own, has_unseen=bool(unseen))
         kind = objective_type(assemble(config, 2, 1, source.layout.sfreq, own), config.train)
         spec = RunSpec(config, source, split, kind.for_trials(training, config.train), own)
@@ -182,13 +185,13 @@ def specify(
     return replace(spec, warnings=tuple(warned), is_split_given=sets is not None)
 
 
-def _checked_module(model: Any) -> nn.Module:
+def check_module(model: Any) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise MegjaxError(
             f"Expected model= to be an instance of a flax.linen.Module, but found {model!r}. Give "
             "a built-in model's name as the config."
         )
-    return as_static(model)
+    return model
 
 
 def _resolve(
@@ -239,7 +242,7 @@ def _check_model(spec: RunSpec) -> None:
                 f"The model must return {expected} for a trial of {shape} and "
                 f"{len(objective.names)} classes or targets, but returns {found}."
             )
-    if (needed := _BYTES_FOR_A_WEIGHT * n_weights) > (room := free_memory()):
+    if (needed := _BYTES_FOR_A_WEIGHT * n_weights) > (room := host_free_bytes()):
         sizes = [key for key, value in spec.config.model.items() if np.max(_counts(value)) > 100]
         raise MegjaxError(
             f"The model has {n_weights:,} weights, and training it needs {needed / 2**30:,.0f} GiB "

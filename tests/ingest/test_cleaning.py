@@ -27,9 +27,10 @@ from lab_files import (
     prepare,
 )
 from megjax import MegjaxError, MegjaxWarning
-from megjax.ingest.conform import align_store, conform
+from megjax.ingest.conform import conform
 from megjax.ingest.filtering import band_pass
 from megjax.ingest.resampling import resample
+from megjax.ingest.stores import align_store
 
 
 def placed_raw(seed=0, projector=True):

@@ -23,7 +23,7 @@ from lab_files import (
 )
 from megjax import MegjaxError
 from megjax.ingest import tables
-from megjax.ingest.limits import free_memory
+from megjax.memory import host_free_bytes
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_a_setting_of_simulate_that_cannot_fit_is_named(tmp_path, options):
 def test_a_cap_on_the_process_counts_as_a_limit(monkeypatch):
     cap = psutil.Process().memory_info().vms + 2**26
     monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (cap, cap))
-    assert free_memory() <= 2**26
+    assert host_free_bytes() <= 2**26
 
 
 def test_a_large_table_takes_a_few_times_its_size(monkeypatch, tmp_path):
