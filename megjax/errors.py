@@ -2,9 +2,11 @@
 
 import difflib
 import warnings
-from collections.abc import Collection, Hashable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+_LONGEST_VALUE = 250
 
 _record: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
@@ -42,9 +44,19 @@ def recorded_warnings() -> Iterator[list[str]]:
 
 def listing(items: Iterable[object], limit: int = 10) -> str:
     """Name the first few items, and count the rest."""
-    names = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    names = [repr(str(item)) if isinstance(item, str) else _short(str(item)) for item in items]
     rest = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(names[:limit]) + rest
+
+
+def _short(text: str) -> str:
+    """A large object, such as an array, must not bury the message."""
+    return text if len(text) <= _LONGEST_VALUE else f"{' '.join(text[:_LONGEST_VALUE].split())}..."
+
+
+def shown(value: object) -> str:
+    """A user's value, as a message quotes it."""
+    return _short(repr(value))
 
 
 def unknown(what: str, found: object, allowed: Collection[object]) -> MegjaxError:
@@ -56,7 +68,7 @@ def unknown(what: str, found: object, allowed: Collection[object]) -> MegjaxErro
 
 
 def check_choice(what: str, found: object, allowed: Collection[object]) -> None:
-    if not isinstance(found, Hashable):
+    if isinstance(found, Collection) and not isinstance(found, str):
         raise wrong_object(f"the {what} to be one of {listing(allowed, 20)}", found)
     if found not in allowed:
         raise unknown(what, found, allowed)

@@ -4,6 +4,7 @@ import csv
 import hashlib
 import itertools
 import json
+import math
 import os
 import shutil
 import uuid
@@ -22,6 +23,7 @@ from megjax.errors import MegjaxError, WriteError, wrong_object
 PathLike = str | os.PathLike[str]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_scratch_paths: set[Path] = set()
 
 WITHOUT_HIDDEN = shutil.ignore_patterns(".*")
 """For copying a folder without its locks and its unfinished files."""
@@ -99,13 +101,16 @@ def flush(path: Path) -> None:
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which becomes `path` if all goes well."""
     scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    _scratch_paths.add(scratch)
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
-            flush(scratch)
+            if _scratch_paths.isdisjoint(path.parents):  # Or it is flushed with that folder.
+                flush(scratch)
             scratch.replace(path)
     finally:
+        _scratch_paths.remove(scratch)
         remove(scratch)
 
 
@@ -142,6 +147,13 @@ def to_json(value: Any, indent: int | None = 1) -> str:
 
 
 def _plain(value: Any) -> Any:
+    # An Info and a split hold thousands of these, so they are let through first.
+    if (kind := type(value)) in (str, int):
+        return value
+    if kind is float:
+        return value if math.isfinite(value) else None
+    if kind is np.ndarray and value.dtype.kind in "iub":
+        return value.tolist()
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -155,6 +167,12 @@ def _plain(value: Any) -> Any:
 
 def write_json(path: Path, value: Any, indent: int | None = 1) -> None:
     write_text(path, to_json(value, indent) + "\n")
+
+
+def write_header(path: Path, header: Mapping[str, Any]) -> None:
+    """JSON with one line for each key. Indenting all of it would be slow."""
+    lines = (f" {json.dumps(key)}: {to_json(value, None)}" for key, value in header.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def read_json(path: Path) -> Any:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from megjax import files
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, wrong_object
 from megjax.files import PathLike
 
 _STAGED = ".replacement"
@@ -171,9 +171,13 @@ def claim(
     replaced, nor is a folder that holds one. If a `name` is given, `out` may be None, and the
     output then gets that name in a temporary folder.
     """
-    for option, value in {"overwrite": overwrite, "resume": resume or False}.items():
-        if not isinstance(value, bool | np.bool_):
-            raise MegjaxError(f"{option} must be True or False, not {value!r}.")
+    for option, value in {"overwrite": overwrite, "resume": resume}.items():
+        if not (
+            value is None
+            or isinstance(value, bool | np.bool_)
+            or (type(value) is int and value in (0, 1))
+        ):
+            raise wrong_object(f"{option} to be True or False", value)
         if value and out is None and name is not None:
             raise MegjaxError(f"{option}=True needs `out`, the path of the {kind.name}.")
     if out is None and name is not None:
@@ -181,7 +185,8 @@ def claim(
         return Output(temporary.path / name, kind, temporary=temporary)
     path = files.absolute(out, f"the path to write the {kind.name} to")
     if not path.exists():
-        return Output(files.new_path(path), kind)
+        files.check_creatable(path)
+        return Output(path, kind)
     if resume and not overwrite:
         return Output(path, kind, resumes=True)
     if not kind.matches(path):

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple, Self
 
 import pydantic
 
-from megjax.errors import MegjaxError, check_choice, unknown, wrong_object
+from megjax.errors import MegjaxError, check_choice, shown, unknown, wrong_object
 from megjax.text import read_text
 
 LIMIT_MIB = 1
@@ -23,7 +23,7 @@ def as_list(value: Any) -> Any:
     """Let one value stand for a list of one."""
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
         value = [value]
-    return [item.item() if hasattr(item, "item") else item for item in value]
+    return [item.item() if getattr(item, "size", 0) == 1 else item for item in value]
 
 
 Names = Annotated[list[str], pydantic.BeforeValidator(lambda value: list(map(str, as_list(value))))]
@@ -64,7 +64,7 @@ def _explain(
         return MegjaxError(f"The setting {key!r} is missing.")
     if fault["type"] == "value_error":
         return MegjaxError(str(fault["ctx"]["error"]))
-    return MegjaxError(f"Bad setting {key} = {fault['input']!r}. {fault['msg']}.")
+    return MegjaxError(f"Bad setting {key} = {shown(fault['input'])}. {fault['msg']}.")
 
 
 def builtin_configs() -> dict[str, Path]:

@@ -94,7 +94,7 @@ def test_nothing_but_an_idle_output_of_the_same_kind_is_replaced(tmp_path, store
         (lambda: prepare(kept / "sub-01-epo.fif", kept, overwrite=True), "would be lost"),
         (lambda: prepare(make_epochs(), kept, overwrite=True, append=True), "no overwrite"),
         (lambda: train(store, "lda", overwrite=True), "needs `out`"),
-        (lambda: train(store, "lda", path, overwrite="no"), "True or False"),
+        (lambda: train(store, "lda", path, overwrite="no"), "to be True or False"),
     ]:
         with pytest.raises(MegjaxError, match=message):
             attempt()

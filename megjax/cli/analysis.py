@@ -1,12 +1,23 @@
 """Commands that analyse a run."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import megjax
-from megjax.cli.common import AsJson, RunArgument, example, given, named_lists, number_pair, show
+from megjax.cli.common import (
+    AsJson,
+    Overwrite,
+    RunArgument,
+    example,
+    given,
+    named_lists,
+    number_pair,
+    show,
+)
 
 app = typer.Typer()
 
@@ -52,6 +63,7 @@ def importance(
     precision: Annotated[str, typer.Option(help="float32 or bfloat16.")] = "float32",
     memory: Annotated[float, typer.Option(help="The budget, in GiB.")] = 2.0,
     out: Folder = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Map when, where or at which frequency the information lies."""
@@ -59,7 +71,7 @@ def importance(
     from megjax.interpret.permutation.of_runs import importance_name
 
     check_choice("value of --by", by, (None, "subject", *(["class"] if kernels is None else [])))
-    folder = _folder(run, out)
+    publish = _publisher(run, out, overwrite, [store], as_json)
     is_kind = groups is not None and len(groups) == 1 and "=" not in groups[0]
     options = given(
         windows=windows and [number_pair(word, "--windows") for word in windows],
@@ -80,10 +92,8 @@ def importance(
         memory=memory,
     )
     result = megjax.importance(run, over, **options)
-    stem = folder / (importance_name(result) + (f"-by-{by}" if by else ""))
-    _publish(
-        result, stem, {"peak": result.peak, "warnings": result.warnings}, as_json, **given(by=by)
-    )
+    name = importance_name(result) + (f"-by-{by}" if by else "")
+    publish(result, name, {"peak": result.peak, "warnings": result.warnings}, **given(by=by))
 
 
 @app.command(epilog=example("megjax attribution runs/group --method saliency"))
@@ -96,15 +106,16 @@ def attribution(
     on: HeldOutSet = None,
     store: MovedStore = None,
     out: Folder = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Map how much each sensor and time contributes to the output, from its gradient."""
     from megjax.interpret import gradients
 
-    folder, options = _folder(run, out), given(method=method, steps=steps, on=on, store=store)
-    result = gradients.attribution(run, **options)
+    publish = _publisher(run, out, overwrite, [store], as_json)
+    result = gradients.attribution(run, **given(method=method, steps=steps, on=on, store=store))
     facts = {"peak": result.peak, "warnings": result.warnings}
-    _publish(result, folder / gradients.attribution_name(result), facts, as_json)
+    publish(result, gradients.attribution_name(result), facts)
 
 
 @app.command(epilog=example("megjax inspect runs/group embeddings"))
@@ -112,6 +123,7 @@ def inspect(
     run: RunArgument,
     what: Annotated[str, typer.Argument(help="embeddings, kernel-spectra or patterns.")],
     out: Folder = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Show what a model's embeddings, kernels or spatial filters have learned."""
@@ -124,23 +136,38 @@ def inspect(
         "patterns": interpret.activation_patterns,
     }
     check_choice("analysis", what, list(analyses))
-    folder = _folder(run, out)
-    _publish(analyses[what](run), folder / what, {}, as_json)
+    publish = _publisher(run, out, overwrite, [], as_json)
+    publish(analyses[what](run), what, {})
 
 
-def _folder(run: Path, out: Path | None) -> Path:
-    from megjax import files
-
-    return files.absolute(run) / "importance" if out is None else files.new_path(out)
-
-
-def _publish(result: Any, stem: Path, facts: dict[str, Any], as_json: bool, **view: Any) -> None:
+def _publisher(
+    run: Path, out: Path | None, overwrite: bool, inputs: list[Path | None], as_json: bool
+) -> Callable[..., None]:
+    """Check the output before the analysis, and return the function that writes its result."""
+    from megjax import files, outputs
     from megjax.devices import is_primary
     from megjax.interpret.saving import write_table_and_figure
 
-    if not is_primary():
-        return
-    table = result.to_frame(**view)
-    paths = write_table_and_figure(table, result.plot(**view), stem)
-    text = f"{result!r}\nTable   {paths['table']}\nFigure  {paths['figure']}"
-    show(facts | paths | {"rows": table.to_dict("records")}, as_json, lambda _: text)
+    if out is None and overwrite:
+        raise megjax.MegjaxError(
+            "--overwrite replaces the folder --out. Without --out, new files join those in "
+            "RUN/importance, and none is replaced."
+        )
+    kind = outputs.folder_of("maps")
+    output = out and outputs.claim(out, kind, overwrite=overwrite, inputs=[run, *inputs])
+
+    def publish(result: Any, name: str, facts: dict[str, Any], **view: Any) -> None:
+        if not is_primary():
+            return
+        table, figure = result.to_frame(**view), result.plot(**view)
+        with (
+            output.building()
+            if output
+            else nullcontext(files.absolute(run) / "importance") as folder
+        ):
+            written = write_table_and_figure(table, figure, folder / name)
+        paths = {what: outputs.final_place(path) for what, path in written.items()}
+        text = f"{result!r}\nTable   {paths['table']}\nFigure  {paths['figure']}"
+        show(facts | paths | {"rows": table.to_dict("records")}, as_json, lambda _: text)
+
+    return publish

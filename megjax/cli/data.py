@@ -6,7 +6,18 @@ from typing import Annotated, Any
 import typer
 
 import megjax
-from megjax.cli.common import AsJson, Assignments, example, given, named_lists, number_pair, show
+from megjax.cli.common import (
+    AsJson,
+    Assignments,
+    Overwrite,
+    Selected,
+    example,
+    given,
+    named_lists,
+    number_pair,
+    show,
+    with_selection,
+)
 
 app = typer.Typer()
 
@@ -51,6 +62,7 @@ def prepare(
     window: Annotated[Number, typer.Option(help="Cut windows of these seconds.")] = None,
     assignments: Assignments = None,
     append: Annotated[bool, typer.Option("--append", help="Add to an existing store.")] = False,
+    overwrite: Overwrite = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and write nothing.")] = False,
     jobs: Annotated[int | None, typer.Option(help="Recordings to work on at once.")] = None,
     as_json: AsJson = False,
@@ -96,7 +108,7 @@ def prepare(
         raise megjax.MegjaxError("Name the store to write with --out, or check with --dry-run.")
     else:
         summary = megjax.prepare(
-            inputs, out, config=config, append=append, jobs=jobs, **settings
+            inputs, out, config=config, append=append, overwrite=overwrite, jobs=jobs, **settings
         ).describe()
     show(summary, as_json, store_text)
 
@@ -118,18 +130,25 @@ def simulate(
     trials: Annotated[int | None, typer.Option(help="For each subject, 200 by default.")] = None,
     strength: Annotated[Number, typer.Option(help="Of the planted effect. 0 plants none.")] = None,
     seed: int = 0,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Write a store of simulated Neuromag data, with a planted effect."""
     from megjax.summaries import store_text
 
     sizes = given(n_subjects=subjects, n_classes=classes, n_trials=trials, strength=strength)
-    show(megjax.simulate(out, seed=seed, **sizes).describe(), as_json, store_text)
+    show(
+        megjax.simulate(out, seed=seed, overwrite=overwrite, **sizes).describe(),
+        as_json,
+        store_text,
+    )
 
 
 @app.command(epilog=example("megjax info study.zarr --verify"))
+@with_selection
 def info(
     path: Annotated[Path, typer.Argument(metavar="STORE|RUN")],
+    selected: Selected,
     verify: Annotated[bool, typer.Option("--verify", help="Read and check all of it.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -139,9 +158,12 @@ def info(
     if (path / "run.json").exists():
         from megjax.runs.description import describe_run
 
+        if selected:
+            raise megjax.MegjaxError(f"--{next(iter(selected))} is for a store, and not for a run.")
         show(describe_run(path.resolve()), as_json, run_text)
         return
     store = megjax.open_store(path)
+    store = store.select(**selected) if selected else store
     if verify:
         store.verify()
     show(store.describe() | ({"verified": True} if verify else {}), as_json, store_text)

@@ -9,17 +9,27 @@ import megjax
 from megjax.cli.common import (
     AsJson,
     Assignments,
+    Overwrite,
     Resume,
     RunArgument,
+    Selected,
     StoreArgument,
     Unseen,
     example,
     show,
+    view_of,
+    with_selection,
 )
 
 app = typer.Typer()
 
 NewRun = Annotated[Path, typer.Option(help="The run's new folder.")]
+Whose = Annotated[str | None, typer.Option(help="Whose recordings these are.")]
+
+
+def _store_view(data: Any, selected: Selected) -> Any:
+    """Recordings get a run's own preprocessing, so here the flags choose only within a store."""
+    return megjax.open_store(data).select(**selected) if selected else data
 
 
 @app.command(
@@ -27,50 +37,69 @@ NewRun = Annotated[Path, typer.Option(help="The run's new folder.")]
         "megjax train study.zarr --config wavenet --out runs/group --set train.epochs=50"
     )
 )
+@with_selection
 def train(
     store: StoreArgument,
     out: NewRun,
+    selected: Selected,
     config: Annotated[
         str, typer.Option(help="A name from `megjax configs`, or a file.")
     ] = "wavenet",
     assignments: Assignments = None,
     resume: Resume = False,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Train a decoder on all devices, and score it."""
     from megjax.settings import parse_assignments
     from megjax.summaries import run_text
 
-    run = megjax.train(store, config, out, parse_assignments(assignments or ()), resume)
+    data, overrides = (
+        view_of(store, selected) if selected else store,
+        parse_assignments(assignments or ()),
+    )
+    run = megjax.train(data, config, out, overrides, resume, overwrite=overwrite)
     show(run.describe(), as_json, run_text)
 
 
 @app.command(epilog=example("megjax finetune runs/group new.zarr --subject 16 --out runs/16"))
+@with_selection
 def finetune(
     run: RunArgument,
     store: StoreArgument,
     out: NewRun,
+    selected: Selected,
     subject: Annotated[str | None, typer.Option(help="Needed if the store has several.")] = None,
     weights: Annotated[str, typer.Option(help='"all" or "embedding".')] = "all",
     assignments: Assignments = None,
     resume: Resume = False,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Adapt a group run to one subject."""
     from megjax.settings import parse_assignments
     from megjax.summaries import run_text
 
-    overrides = parse_assignments(assignments or ())
     tuned = megjax.finetune(
-        run, store, out, subject=subject, weights=weights, overrides=overrides, resume=resume
+        run,
+        _store_view(store, selected),
+        out,
+        subject=subject,
+        weights=weights,
+        overrides=parse_assignments(assignments or ()),
+        resume=resume,
+        overwrite=overwrite,
     )
     show(tuned.describe(), as_json, run_text)
 
 
 @app.command(epilog=example("megjax evaluate runs/group", "megjax evaluate runs/group other.zarr"))
+@with_selection
 def evaluate(
     run: RunArgument,
+    selected: Selected,
     store: Annotated[Path | None, typer.Argument(help="By default the run's own.")] = None,
+    subject: Whose = None,
     unseen: Unseen = "error",
     as_json: AsJson = False,
 ) -> None:
@@ -78,28 +107,36 @@ def evaluate(
     from megjax.summaries import metrics_text
 
     policy: Any = unseen
-    show(megjax.evaluate(run, store, unseen=policy), as_json, metrics_text)
+    loaded = megjax.load_run(run)
+    data = _store_view(store or loaded.own_store(), selected) if selected else store
+    show(megjax.evaluate(loaded, data, subject=subject, unseen=policy), as_json, metrics_text)
 
 
 @app.command(epilog=example("megjax predict runs/group new_raw.fif --subject 01 --out labels.csv"))
+@with_selection
 def predict(
     run: RunArgument,
     inputs: Annotated[
         list[str], typer.Argument(metavar="INPUT...", help="Recordings, or a store.")
     ],
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
-    subject: Annotated[str | None, typer.Option(help="Whose recordings these are.")] = None,
+    selected: Selected,
+    subject: Whose = None,
     unseen: Unseen = "error",
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Decode new recordings, after the run's own preprocessing."""
-    from megjax import files
+    from megjax import files, outputs
     from megjax.devices import is_primary
 
-    path = files.new_path(out)
+    path = outputs.claim(
+        out, outputs.Kind("table of predictions", _has_predictions), overwrite=overwrite
+    ).path
     policy: Any = unseen
     loaded = megjax.load_run(run)
-    table = loaded.predict_table(inputs[0] if len(inputs) == 1 else inputs, subject, unseen=policy)
+    data = _store_view(inputs[0] if len(inputs) == 1 else inputs, selected)
+    table = loaded.predict_table(data, subject, unseen=policy)
     if is_primary():
         files.write_csv(path, table)
     result = {
@@ -112,6 +149,13 @@ def predict(
     show(result, as_json, lambda _: f"Wrote predictions for {len(table)} trials to {path}")
 
 
+def _has_predictions(path: Path) -> bool:
+    from megjax.files import read_columns
+
+    columns = read_columns(path)
+    return columns[0] == "subject" and any(name.startswith("predicted") for name in columns)
+
+
 @app.command(epilog=example("megjax export runs/group --out decoder.jaxexport"))
 def export(
     run: RunArgument,
@@ -119,8 +163,9 @@ def export(
     to: Annotated[
         str, typer.Option(help='"jax", or "torch" for a WaveNet\'s weights as .npz.')
     ] = "jax",
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Write a run in a form that needs no megjax."""
-    path = megjax.export(run, out, to=to)
+    path = megjax.export(run, out, to=to, overwrite=overwrite)
     show({"path": path}, as_json, lambda _: f"Wrote {path}")

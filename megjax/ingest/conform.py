@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from megjax.errors import MegjaxError, listing, warn
+from megjax.arrays import as_array
+from megjax.errors import MegjaxError, listing, warn, wrong_object
 from megjax.ingest.cleaning import check_finite
 from megjax.ingest.labels import NOT_SELECTED, every_trial, select_trials
 from megjax.ingest.naming import compile_pattern
@@ -32,10 +33,13 @@ def conform(
     prepared: bool,
 ) -> Iterator[TrialSource]:
     """Each recording's trials, after the layout's preprocessing. An unknown subject is None."""
+    expected = "subject to be a name, or one for each trial"
+    if subject is not None and as_array(expected, subject).ndim > 1:
+        raise wrong_object(expected, subject)
     if is_store(data):
         parts: Iterator[TrialSource] = iter([align_store(open_store(data), layout)])
     elif prepared or _has_only_prepared_shape(data, layout):
-        parts = iter([_as_prepared(np.asarray(data), layout)])
+        parts = iter([_as_prepared(as_array("an array of prepared trials", data), layout)])
     else:
         parts = _preprocess_all(data, layout, classes)
     if subject is not None and np.ndim(subject) > 0:

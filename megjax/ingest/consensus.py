@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import mne
 import numpy as np
@@ -24,10 +23,8 @@ from megjax.ingest.survey import (
     check_trial_size,
 )
 from megjax.ingest.timing import check_rate, find_cut, is_same_rate, match_cut
-from megjax.store.layout import Layout, Origin, info_from_json, info_to_json
+from megjax.store.layout import Layout, Origin, shared_info
 
-# What a store of many subjects keeps of its first recording's Info.
-_SHARED_INFO = ("chs", "ch_names", "nchan", "dev_head_t", "dig", "line_freq", "kit_system_id")
 _WHAT_NAMES_SHOW = {"stim": "a trigger", "bio": "a body signal", "syst": "a device's signal"}
 
 
@@ -210,13 +207,6 @@ class Consensus:
                 warn(f"The montage {settings.montage.name} has no place for {listing(unplaced)}.")
 
     def _shared_info(self, names: list[str]) -> mne.Info:
-        """The sensors at the new rate, with nothing that identifies the first subject."""
         picked = mne.pick_info(self.info, [self.info["ch_names"].index(name) for name in names])
-        saved: dict[str, Any] = info_to_json(picked)
         sfreq = self.settings.resample or self.cut.sfreq
-        return info_from_json(
-            info_to_json(mne.create_info(1, sfreq))
-            | {key: saved[key] for key in _SHARED_INFO if key in saved}
-            | {"highpass": max(picked["highpass"], self.settings.l_freq or 0.0)}
-            | {"lowpass": min(picked["lowpass"], self.settings.h_freq or np.inf, sfreq / 2)}
-        )
+        return shared_info(picked, sfreq, self.settings.l_freq, self.settings.h_freq)

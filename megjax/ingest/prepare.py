@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from megjax import outputs
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, shown
 from megjax.files import PathLike
 from megjax.ingest.batch import Batch
 from megjax.ingest.checks import check_entries
@@ -76,7 +76,7 @@ def prepare(
     <Store study.zarr: 90 trials of 2 channels x 28 times, 3 subjects, 2 classes>
     """
     if jobs is not None and not (isinstance(jobs, Integral) and jobs >= 1):
-        raise MegjaxError(f"jobs must be 1 or more, not {jobs!r}.")
+        raise MegjaxError(f"jobs must be 1 or more, not {shown(jobs)}.")
     if not append:
         claim = partial(
             outputs.claim, out, outputs.STORE, overwrite=overwrite, name=_TEMPORARY_NAME

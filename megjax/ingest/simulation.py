@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from megjax import outputs
-from megjax.errors import MegjaxError
+from megjax.errors import MegjaxError, shown
 from megjax.files import PathLike
 from megjax.ingest.limits import check_disk, check_memory
 from megjax.progress import progress_bar
@@ -108,11 +108,11 @@ def simulate(
     output = outputs.claim(out, outputs.STORE, overwrite=overwrite, name="simulated.zarr")
     _check_counts(n_subjects=n_subjects, n_classes=n_classes, n_trials=n_trials, n_times=n_times)
     if not isinstance(seed, Integral) or seed < 0:
-        raise MegjaxError(f"seed must be a whole number from 0, not {seed!r}.")
+        raise MegjaxError(f"seed must be a whole number from 0, not {shown(seed)}.")
     for name, value in {"sfreq": sfreq, "tmin": tmin, "time": time, "strength": strength}.items():
         if not (isinstance(value, Real) and abs(value) < _LARGEST_NUMBER):
             raise MegjaxError(
-                f"{name} must be a number within ±{_LARGEST_NUMBER:g}, not {value!r}."
+                f"{name} must be a number within ±{_LARGEST_NUMBER:g}, not {shown(value)}."
             )
     if not (0 < frequency < sfreq / 2 and tmin <= time <= tmin + (n_times - 1) / sfreq):
         raise MegjaxError(
@@ -157,7 +157,7 @@ def _check_counts(**counts: int) -> None:
     for name, count in counts.items():
         if not isinstance(count, Integral) or count < least[name]:
             raise MegjaxError(
-                f"{name} must be a whole number from {least[name]}, not {count!r}. Simulate 1 "
+                f"{name} must be a whole number from {least[name]}, not {shown(count)}. Simulate 1 "
                 "subject or more, 2 classes or more, and n_trials of at least n_classes."
             )
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, NonNegativeInt
 
-from megjax.errors import MegjaxError, check_choice, listing
+from megjax.errors import MegjaxError, check_choice, listing, wrong_object
 from megjax.settings import Names, Settings
 
 Split = dict[str, np.ndarray]
@@ -171,6 +171,8 @@ def _strata(trials: pd.DataFrame, unit: Unit) -> Iterator[list[np.ndarray]]:
 
 def check_split(trials: pd.DataFrame, sets: Mapping[str, Any]) -> Split:
     """Refuse a split that leaks or that cannot train, and thin out overlapping windows."""
+    if not isinstance(sets, Mapping):
+        raise wrong_object('the split to be a dict such as {"train": [0, 1], "test": [2]}', sets)
     if "train" not in sets:
         raise MegjaxError(f"A split needs a set named 'train', but has {listing(sets)}.")
     names = sorted(sets, key=lambda name: (name != "train", name != "validation"))

@@ -5,19 +5,25 @@ from typing import Any
 
 from megjax import devices, files
 from megjax.errors import MegjaxError, check_choice, warn
+from megjax.inputs.splits import Split
 from megjax.interpret.saving import Saved
 from megjax.runs.run import Run
 
 
 def choose_set(run: Run, on: str | None) -> str:
     """The set to analyse: the one asked for, or else the test set, or else the validation set."""
-    others = [name for name in run.split if name != "train"]
+    return choose_from(run.split, on)
+
+
+def choose_from(split: Split, on: str | None) -> str:
+    others = [name for name in split if name != "train"]
     if on is None and not others:
         raise MegjaxError(
             'This run holds no trials out. To use its training trials, pass on="train".'
         )
-    on = on or next(name for name in ("test", "validation", others[0]) if name in others)
-    check_choice("set", on, list(run.split))
+    if on is None:
+        on = next(name for name in ("test", "validation", others[0]) if name in others)
+    check_choice("set", on, list(split))
     return on
 
 

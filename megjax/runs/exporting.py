@@ -4,6 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import jax
+import jax.export
 import jax.numpy as jnp
 
 from megjax import files, outputs

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from megjax import files, outputs
-from megjax.errors import MegjaxError, check_choice, listing, recorded_warnings, warn
+from megjax.errors import MegjaxError, check_choice, listing, recorded_warnings, warn, wrong_object
 from megjax.files import PathLike
 from megjax.ingest.stores import align_store, as_store_like, path_of
 from megjax.inputs.splits import Split, restrict
@@ -85,6 +85,8 @@ def finetune(
     parent = load_run(run)
     output = claim_run(out, "finetuned", overwrite, resume, [parent.path, path_of(data)])
     check_overrides(overrides)
+    if not isinstance(subject, str | None):
+        raise wrong_object('subject to be a name, such as "01"', subject)
     parent.objective.require_predictions()
     check_tuning(parent.model, parent.scaler.shape, len(parent.subjects), weights, embedding)
     tables = ("train.", "augment.", "split.")

@@ -214,13 +214,26 @@ def read_scaler(path: Path, config: Config, layout: Layout) -> Scaler:
     return Scaler.from_arrays(config.scale, layout, **files.read_arrays(path / "scaler.npz"))
 
 
+def estimator_in(given: Any) -> Any:
+    """The `Classifier` or `Regressor` that this is, or that a search has found best, if any."""
+    estimator = getattr(given, "best_estimator_", given)
+    if hasattr(estimator, "named_steps"):
+        raise MegjaxError(
+            "A pipeline changes the trials before its model sees them. Give its last step, "
+            "pipeline[-1], whose maps are of those changed trials."
+        )
+    is_ours = hasattr(estimator, "to_run") and not isinstance(estimator, type)
+    return estimator if is_ours else None
+
+
 def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
     """Open a finished run.
 
     Parameters
     ----------
-    path : path
-        The folder that `train` or `finetune` wrote.
+    path : path | Run | Classifier | Regressor
+        The folder that `train` or `finetune` wrote. A run is returned as it is, and a fitted
+        estimator as a temporary run, so that these go wherever a run goes.
     model : flax.linen.Module | None, default None
         Your own module, if the run was trained with one. A run never imports code.
 
@@ -237,6 +250,8 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
     if isinstance(path, Run):
         path.current_path()
         return path
+    if (estimator := estimator_in(path)) is not None:
+        return load_run(estimator.to_run())
     if not isinstance(path, str | os.PathLike):
         raise wrong_object("a run or its folder", path, "megjax.train makes a run.")
     if model is not None:
@@ -255,7 +270,7 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
         is_tuned = "finetuned" in header  # Then it has one subject, whatever it is built with.
         for change in (one for one in changes if not (is_tuned and one.key == "n_subjects")):
             warn(f"This is not the module that {path} was trained with: {change}.")
-    fitted = _read_predictor(place, header, model and as_static(model))
+    fitted = _read_predictor(place, header, None if model is None else as_static(model))
     if fitted.log.diverged:
         warn(f"The training of {path} ended when its loss became NaN. This is its best epoch.")
     return Run(**_fields_of(fitted), **_folder_fields(place, header))

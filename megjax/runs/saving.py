@@ -27,5 +27,5 @@ def save_folder(
             for path in scratch.glob(name):
                 header, folder = files.read_json(path), path.parent.relative_to(scratch)
                 header["store"] |= records.location(store_path, output.path / folder)
-                files.write_json(path, header)
+                files.write_header(path, header)
     return output.path

@@ -87,12 +87,13 @@ def train(
     >>> megjax.train(all_epochs, "lda").subjects
     ['01', '02', '03']
     """
-    is_resumed = resume and out is not None and files.absolute(out).exists()
-    version = folder.started_in(folder.read_header(files.absolute(out))) if is_resumed else None
-    resolved = load_config(config, overrides, version)
-    inputs = [path_of(store), config_file(config), resolved.model.get("encoder_run")]
     name = Path(config).stem if isinstance(config, str | Path) and model is None else "run"
-    output = claim_run(out, name, overwrite, resume, inputs)
+    claim = partial(claim_run, out, name or "run", overwrite, resume)
+    output = claim([])
+    version = folder.started_in(folder.read_header(output.path)) if output.resumes else None
+    resolved = load_config(config, overrides, version)
+    if output.replaces:
+        claim([path_of(store), config_file(config), resolved.model.get("encoder_run")])
     store = as_store(store, sfreq)
     return train_into(output, specify(store, resolved, split, model), store, model)
 

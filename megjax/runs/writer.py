@@ -59,7 +59,7 @@ def create_run(
         "layout": start.layout.to_json(),
     }
     with files.atomic(path) as scratch:
-        files.write_json(scratch / "run.json", header)
+        files.write_header(scratch / "run.json", header)
         files.write_text(scratch / "config.toml", tomli_w.dumps(spec.config.tables()))
         files.write_json(scratch / "split.json", spec.split, indent=None)
         files.write_arrays(first_fit_folder(scratch, spec) / "scaler.npz", start.scaler.arrays())
@@ -99,7 +99,7 @@ def _update_header(path: Path, diverged: bool) -> None:
     if diverged:
         header = header | {"diverged": True}
     if header is not saved:
-        files.write_json(path / "run.json", header)
+        files.write_header(path / "run.json", header)
 
 
 def _write_predictor(path: Path, fitted: Predictor, mesh: Mesh) -> None:

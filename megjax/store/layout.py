@@ -8,6 +8,8 @@ import numpy as np
 
 FORMAT_VERSION = 2
 _ADDED_IN_VERSION_2 = ("version", "unpicked", "montage", "amplitudes", "projectors_applied")
+# What a store of many subjects keeps of its first recording's Info.
+_SHARED_INFO = ("chs", "ch_names", "nchan", "dev_head_t", "dig", "line_freq", "kit_system_id")
 # The settings that change a trial's values.
 _SIGNAL = ("maxwell", "proj", "notch", "l_freq", "h_freq", "ica", "reference", "baseline")
 
@@ -118,6 +120,19 @@ class Layout:
         parts = {"info": info_from_json(saved["info"]), "origin": origin}
         values: dict[str, Any] = saved | parts
         return cls(**values)
+
+
+def shared_info(
+    info: mne.Info, sfreq: float, l_freq: float | None = None, h_freq: float | None = None
+) -> mne.Info:
+    """The sensors at a new rate and passband, with nothing that identifies the subject."""
+    saved = info_to_json(info)
+    return info_from_json(
+        info_to_json(mne.create_info(1, sfreq))
+        | {key: saved[key] for key in _SHARED_INFO if key in saved}
+        | {"highpass": max(info["highpass"], l_freq or 0.0)}
+        | {"lowpass": min(info["lowpass"], h_freq or np.inf, sfreq / 2)}
+    )
 
 
 def with_rate(info: mne.Info, sfreq: float) -> mne.Info:

@@ -13,6 +13,7 @@ import mne
 import numpy as np
 import pandas as pd
 
+from megjax.arrays import as_array
 from megjax.errors import MegjaxError, wrong_object
 from megjax.files import PathLike, absolute, check_format, digest, read_json
 from megjax.outputs import temporary_folder
@@ -263,7 +264,7 @@ class Store:
         ndarray of float32, shape (len(indices), n_channels, n_times)
             The values in the recordings' units: tesla, tesla per metre or volts.
         """
-        rows = np.asarray(indices)
+        rows = as_array("a list of trial numbers", indices)
         if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
             raise MegjaxError("Expected a list of trial numbers, such as [0, 5, 9].")
         if (outside := rows[(rows < 0) | (rows >= len(self))]).size:

@@ -162,6 +162,7 @@ class Predictor:
         """
         from megjax.ingest.conform import conform  # MNE's readers take a second to import.
 
+        check_unseen(unseen)
         objective, train = self.objective.require_predictions(), self.config.train
         events = self.classes if (train.task, train.target) == ("classification", "label") else None
         sources: Any = conform(data, self.layout, events, subject, prepared)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from megjax.errors import MegjaxError, listing, recorded_warnings, warn
+from megjax.errors import MegjaxError, listing, recorded_warnings, warn, wrong_object
 from megjax.inputs.confounds import warn_of_confounds, warn_of_one_class
 from megjax.inputs.leaks import warn_of_continuous_labels, warn_of_leaks
 from megjax.inputs.splits import Split, SplitSettings, make_split
@@ -187,10 +187,8 @@ def specify(
 
 def check_module(model: Any) -> nn.Module:
     if not isinstance(model, nn.Module):
-        raise MegjaxError(
-            f"Expected model= to be an instance of a flax.linen.Module, but found {model!r}. Give "
-            "a built-in model's name as the config."
-        )
+        advice = "Give a built-in model's name as the config."
+        raise wrong_object("model= to be an instance of a flax.linen.Module", model, advice)
     return model
 
 

@@ -183,3 +183,29 @@ def test_the_cache_is_private_or_unused(monkeypatch, tmp_path):
     megjax.cache_compilations(tmp_path / "own")
     assert settings["jax_compilation_cache_dir"] == str(tmp_path / "own")
     assert stat.S_IMODE((tmp_path / "own").stat().st_mode) == 0o700
+
+
+@pytest.mark.filterwarnings("ignore::megjax.MegjaxWarning")
+def test_a_script_of_commands_runs_twice_on_a_view(command, tmp_path, store):
+    make_epochs().save("sub-01-epo.fif")
+    view = "--subjects", "01,02", "--picks", "Oz", "--picks", "Cz", "--tmin", 0
+    script = [
+        ("prepare", "sub-01-epo.fif", "--out", "s"),
+        ("train", store.path, *view, "--config", "lda", "--out", "r"),
+        ("predict", "r", store.path, "--subjects", "02", "--classes", "left", "--out", "p.csv"),
+        ("importance", "r", "--over", "sensors", "--permutations", 2, "--out", "maps"),
+    ]
+    for words in script:
+        command(*words)
+        assert "--overwrite" in command(*words, code=1)
+        command(*words, "--overwrite")
+    result = command(*script[-1], "--overwrite", "--json")
+    assert result["peak"] == {"channel": "Oz"}
+    assert pd.read_csv(result["table"])["channel"].tolist() == ["Cz", "Oz"]
+    assert len(pd.read_csv("p.csv")) == 30
+    assert command("info", store.path, *view, "--json")["n_times"] == 24
+    scores = command("evaluate", "r", "--query", "subject == '01'", "--json")
+    assert list(scores["validation"]["per_subject"]) == ["01"]
+    (tmp_path / "p.csv").write_text("subject,age\n01,30\n")
+    assert "not a megjax table" in command(*script[2], "--overwrite", code=1)
+    assert not list(tmp_path.glob(".*"))

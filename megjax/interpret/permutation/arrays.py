@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import mne
 import numpy as np
 
-from megjax.errors import MegjaxError, warn
+from megjax.arrays import as_array
+from megjax.errors import MegjaxError, warn, wrong_object
 from megjax.ingest.cleaning import check_finite
 from megjax.interpret.chance import with_chance_test
 from megjax.interpret.kernels import KernelChoice
@@ -101,6 +102,9 @@ def permutation_importance(
     >>> megjax.interpret.permutation_importance(model, None, x, y, window=1).peak
     {'time': 5.0}
     """
+    if not callable(model) or isinstance(model, type):
+        advice = "For a run or a fitted estimator, use megjax.importance."
+        raise wrong_object("the model to be a Flax module or a function", model, advice)
     over, settings, model = (
         canonical_over(over),
         ImportanceSettings.parse(options),
@@ -134,7 +138,9 @@ def _warn_unused(options: dict[str, Any], where: str) -> None:
 def _trials(
     model: Model, variables: Any, x: Any, y: Any, subject: Any, info: mne.Info | None
 ) -> LabelledTrials:
-    x = np.asarray(x)
+    if not isinstance(info, mne.Info | None):
+        raise wrong_object("info to be an mne.Info", info)
+    x = as_array("x to be an array of trials, scaled as in training", x)
     if x.ndim != 3 or not x.size:
         raise MegjaxError(f"Expected x of (trials, channels, times), not shape {x.shape}.")
     info = _numbered_channels(x.shape[1]).copy() if info is None else info
@@ -176,7 +182,7 @@ def _numbered_channels(count: int) -> mne.Info:
 
 def _indices(name: str, given: Any, count: int, low: int, stop: int | None) -> np.ndarray:
     """Compiled code would clamp an index that is out of range, so it is checked here."""
-    values = np.asarray(given)
+    values = as_array(f"{name} to hold {count} whole numbers", given)
     if values.shape != (count,) or values.dtype.kind not in "iub":
         raise MegjaxError(
             f"Expected {name} to hold {count} whole numbers, not {values.dtype} of shape "

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from megjax.errors import MegjaxError
+from megjax.arrays import as_array
+from megjax.errors import MegjaxError, wrong_object
 from megjax.files import PathLike
 from megjax.interpret.chance import with_chance_test
 from megjax.interpret.kernels import KernelChoice
@@ -17,8 +19,10 @@ from megjax.interpret.permutation.parts import Span
 from megjax.interpret.permutation.request import ImportanceSettings, LabelledTrials
 from megjax.interpret.permutation.result import Importance
 from megjax.interpret.runs import choose_set, keep, result_name
-from megjax.runs.run import Run, load_run
+from megjax.runs.run import Run, estimator_in, load_run
 from megjax.store.reader import Store
+from megjax.training.examples import Examples
+from megjax.training.predictor import Predictor
 
 Limits = Sequence[Sequence[float | None]] | Mapping[str, Sequence[float | None]]
 
@@ -26,7 +30,7 @@ _SPAN_OPTIONS = ("window", "bandwidth", "step", "windows", "bands")
 
 
 def importance(
-    run: Run | PathLike,
+    run: Run | PathLike | Any,
     over: str = "time",
     *,
     window: float | None = None,
@@ -45,8 +49,9 @@ def importance(
 
     Parameters
     ----------
-    run : Run or path
-        A trained classifier or regression model.
+    run : Run, path, Classifier or Regressor
+        A trained model. A fitted estimator is mapped on the trials that it held out, and its own
+        method `importance` takes other trials too.
     over : str, default "time"
         What a part is: a window in ``"time"``, a group of ``"sensors"``, a ``"frequency"`` band,
         a group within a window or band (``"sensors_time"``, ``"sensors_frequency"``), or the
@@ -110,11 +115,17 @@ def importance(
     >>> megjax.importance(run, "sensors", n_permutations=3).peak
     {'channel': 'Oz'}
     """
-    run = load_run(run)
+    if not isinstance(over, str):
+        advice = "To map an estimator on your own trials, use estimator.importance(X, y)."
+        raise wrong_object('over to be a name, such as "time" or "sensors"', over, advice)
     spans = dict(zip(_SPAN_OPTIONS, (window, bandwidth, step, windows, bands), strict=True))
-    result, guesses = map_run(
-        run, over, groups=groups, kernels=kernels, on=on, store=store, **spans, **options
-    )
+    options |= spans | {"groups": groups, "kernels": kernels, "on": on}
+    if (estimator := estimator_in(run)) is not None:
+        if store is not None:
+            raise MegjaxError("An estimator has no store. Use estimator.importance(X, y).")
+        return cast(Importance, estimator.importance(over=over, save=save, **options))
+    run = load_run(run)
+    result, guesses = map_run(run, over, store=store, **options)
     if kernels is None:
         result = with_chance_test(result, guesses)
     if save:
@@ -125,30 +136,46 @@ def importance(
 def map_run(
     run: Run,
     over: str,
-    groups: Groups | None = None,
-    kernels: KernelChoice | None = None,
     on: str | None = None,
     store: Store | PathLike | None = None,
     **options: Any,
 ) -> tuple[Importance, pd.DataFrame]:
     """The map before its test against chance, and the predictions by the store's trial numbers."""
+    run.objective.require_predictions()
+    on = choose_set(run, on)
+    run = run.for_set(on)
+    examples = run.examples(run.own_trials(store), run.split[on])
+    return map_examples(run, examples, over, on, run.sfreq, **options)
+
+
+def map_examples(
+    model: Predictor,
+    examples: Examples,
+    over: str,
+    on: str,
+    sfreq: float | None,
+    /,
+    groups: Groups | None = None,
+    kernels: KernelChoice | None = None,
+    **options: Any,
+) -> tuple[Importance, pd.DataFrame]:
+    """As `map_run`, for the set named `on`. Without `sfreq`, times are counted in samples."""
     given = {name: v for name in _SPAN_OPTIONS if (v := options.pop(name, None)) is not None}
     over, settings = canonical_over(over), ImportanceSettings.parse(options)
-    run.objective.require_predictions()
-    grid = Grid.of(over, len(run.times), run.sfreq, float(run.times[0]))
-    spans, on = _spans(run, over, grid, given), choose_set(run, on)
-    run = run.for_set(on)
-    trials = _trials(run, on, store)
+    grid = Grid.of(over, len(model.times), sfreq, float(model.times[0]))
+    if sfreq is None:  # The model may see only every n-th sample.
+        grid = replace(Grid.of(over, grid.count, model.sfreq, grid.first), unit=grid.unit)
+    spans, trials = _spans(model, over, grid, given), _trials(model, examples)
     result, guesses = analyse(
-        run.model, run.variables, trials, over, grid, spans, groups, kernels, settings
+        model.model, model.variables, trials, over, grid, spans, groups, kernels, settings
     )
     facts: dict[str, Any] = {"on": on}
     if isinstance(named := given.get("bands", given.get("windows")), Mapping):
         facts["names"] = list(map(str, named))
-    return replace(result, settings=result.settings | facts), guesses.set_axis(run.split[on])
+    return replace(result, settings=result.settings | facts), guesses.set_axis(examples.rows)
 
 
-def _spans(run: Run, over: str, grid: Grid, given: dict[str, Any]) -> tuple[Span, ...] | None:
+def _spans(run: Predictor, over: str, grid: Grid, given: dict[str, Any]) -> tuple[Span, ...] | None:
     width, listed = ("window", "windows") if grid.domain == "time" else ("bandwidth", "bands")
     allowed = [] if over == "sensors" else [listed] if listed in given else [width, "step"]
     if extra := [name for name in given if name not in allowed]:
@@ -157,16 +184,25 @@ def _spans(run: Run, over: str, grid: Grid, given: dict[str, Any]) -> tuple[Span
     if over == "sensors":
         return None
     if listed in given:
-        limits = given[listed].values() if isinstance(given[listed], Mapping) else given[listed]
+        limits = (
+            list(given[listed].values()) if isinstance(given[listed], Mapping) else given[listed]
+        )
+        if as_array(expected := f"{listed} to be a list of pairs, (from, to)", limits).ndim not in (
+            1,
+            2,
+        ):
+            raise wrong_object(expected, limits)
         top = run.times[-1] if grid.domain == "time" else run.sfreq / 2
         return grid.checked([grid.span(pair, top) for pair in limits])
+    if wrong := [name for name, value in given.items() if not isinstance(value, Real)]:
+        advice = f"Give pairs of limits with {listed}=."
+        raise wrong_object(f"{wrong[0]} to be a number", given[wrong[0]], advice)
     counts = (grid.steps(name, given.get(name)) for name in (width, "step"))
     return grid.sliding(next(counts), next(counts), is_crossed="sensors" in over)
 
 
-def _trials(run: Run, on: str, store: Store | PathLike | None) -> LabelledTrials:
-    source, rows = run.own_trials(store), run.split[on]
-    examples = run.examples(source, rows)
+def _trials(run: Predictor, examples: Examples) -> LabelledTrials:
+    source, rows = examples.source, examples.rows
     group, subjects = pd.factorize(source.trials["subject"].iloc[rows])
     return LabelledTrials(
         read=lambda index: source.read(rows[index]),

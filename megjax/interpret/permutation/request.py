@@ -33,8 +33,9 @@ class ImportanceSettings(Settings):
         """The settings with a score that suits classes or continuous targets."""
         task = "classification" if has_classes else "regression"
         names = ["log_loss"] * has_classes + [score.name for score in scores_of(task)]
-        check_choice(f"score for {task}", self.score or names[0], names)
-        return self.model_copy(update={"score": self.score or names[0]})
+        score = names[0] if self.score is None else self.score
+        check_choice(f"score for {task}", score, names)
+        return self.model_copy(update={"score": score})
 
 
 @dataclass(frozen=True)
