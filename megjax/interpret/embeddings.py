@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
-import scipy.stats
 
 from megjax import devices
 from megjax.errors import MegjaxError
@@ -16,8 +15,9 @@ from megjax.interpret.runs import choose_set, keep, result_name
 from megjax.interpret.saving import Saved
 from megjax.models.decoder import Decoder
 from megjax.progress import progress_bar
+from megjax.references import cite
 from megjax.runs.run import Run, load_run
-from megjax.stats import holm
+from megjax.stats import holm, t_interval
 from megjax.stats.projections import principal_components, tsne
 from megjax.store.reader import Store
 from megjax.training.examples import Batch
@@ -25,7 +25,10 @@ from megjax.training.objectives import Classification
 from megjax.training.programs import score_batch
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from megjax.plots.canvas import Canvas
 
 _ALPHA = 0.05
 
@@ -59,6 +62,10 @@ class Embeddings(Saved):
         means = self.to_frame()[["accuracy", "zeroed", "shuffled"]].mean()
         return f"<Embeddings of {len(self.subjects)} subjects: {means.round(3).to_dict()}>"
 
+    def _for_notebooks(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        table = self.to_frame()[["subject", "accuracy", "zeroed", "shuffled"]]
+        return "Subject embeddings", {"Accuracy with each embedding": table}
+
     @property
     def accuracy(self) -> np.ndarray:
         """Each subject's accuracy with its own embedding."""
@@ -87,46 +94,87 @@ class Embeddings(Saved):
             {"component": list(coordinates), "r": tests[:, 0], "p": holm(tests[:, 1])}
         )
 
-    def plot(self) -> "Figure":
+    def methods(self) -> str:
+        """Say how the result was made, in sentences for a paper's methods section."""
+        return (
+            f"The trials of each of {len(self.subjects)} subjects were decoded with the subject's "
+            f"own embedding, with every other subject's, and with zeros {cite('csaky2023')}. The "
+            f"embeddings were projected by PCA and by t-SNE {cite('maaten2008')}, and each "
+            "coordinate was correlated with accuracy by Pearson's r, with Holm's correction "
+            f"{cite('holm1979')}."
+        )
+
+    def caption(self) -> str:
+        """Say how much the embeddings matter."""
+        return (
+            f"The mean accuracy is {self.accuracy.mean():.3f} with a subject's own embedding, "
+            f"{self.shuffled.mean():.3f} with another's, and {self.zeroed.mean():.3f} with zeros."
+        )
+
+    def plot(self, axes: Any = None, **style: Any) -> "Figure":
         """Draw the accuracies, the swap matrix, the correlations and both maps of the vectors.
+
+        Parameters
+        ----------
+        axes : matplotlib Axes or list of Axes, optional
+            One for each of the five panels, or for the first of them. By default a new figure is
+            made.
+        **style
+            ``color``, ``xlim`` and ``ylim`` for the accuracies; ``cmap``, ``vlim`` and ``colorbar``
+            for the matrix; ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from megjax.plots.canvas import canvas
+
+        with canvas(axes, style, (3.5, 3.0), 5, columns=3, least=1) as sheet:
+            panels = self._draw_accuracies, self._draw_swaps, self._draw_correlations
+            for draw, ax in zip(panels, sheet.axes, strict=False):
+                draw(sheet, ax)
+            if sheet.axes[3:]:
+                self._draw_vectors(sheet, sheet.axes[3:])
+        return sheet.figure
+
+    def _draw_accuracies(self, sheet: "Canvas", ax: "Axes") -> None:
+        from megjax.plots.bars import Whiskers, draw_whiskers
+
+        scores = np.array([self.accuracy, self.shuffled, self.zeroed])
+        means = scores.mean(axis=1)
+        ax.bar(["Own", "Another's", "Zeros"], means, color=sheet.colours(1), alpha=0.6)
+        ax.plot(scores, ".-", color="0.5", linewidth=0.4, markersize=2)
+        draw_whiskers(ax, np.arange(3), Whiskers(means, *t_interval(scores), ""))
+        ax.set(ylabel="Accuracy", xlabel="Embedding", ylim=(0, 1.02))
+        ax.set_title("Subjects, and their mean's 95% interval")
+        sheet.limit(ax)
+
+    def _draw_swaps(self, sheet: "Canvas", ax: "Axes") -> None:
         from megjax.plots.matrices import draw_matrix
-        from megjax.plots.style import panels
 
-        with panels(2, 3, (3.5, 3.0)) as (figure, axes):
-            (ablation, swap, correlation), (pca, tsne, spare) = axes
-            scores = np.array([self.accuracy, self.shuffled, self.zeroed])
-            ablation.bar(["Own", "Another's", "Zeros"], scores.mean(axis=1), color="C5")
-            ablation.plot(scores, "o-", color="0.3", linewidth=0.5, markersize=2.5)
-            ablation.set(
-                ylabel="Accuracy, a line for each subject", xlabel="Embedding", ylim=(0, 1.02)
-            )
+        image = draw_matrix(ax, self.swap, self.subjects, sheet.scale(self.swap, None, "Greens"))
+        sheet.colorbar(image, [ax], "Share of own accuracy")
+        ax.set(xlabel="Embedding of subject", ylabel="Trials of subject")
 
-            draw_matrix(swap, self.swap, self.subjects, "Share of own accuracy", cmap="Greens")
-            swap.set(xlabel="Embedding of subject", ylabel="Trials of subject")
+    def _draw_correlations(self, sheet: "Canvas", ax: "Axes") -> None:
+        table, (colour,) = self.correlations(), sheet.colours(1)
+        colours = [colour if p < _ALPHA else "0.7" for p in table["p"]]
+        ax.bar(table["component"], table["r"], color=colours)
+        ax.set(ylabel="Correlation with accuracy (r)", ylim=(-1, 1))
+        ax.set_title(f"Coloured: Holm-corrected p < {_ALPHA}")
+        ax.tick_params(axis="x", rotation=90)
 
-            table = self.correlations()
-            correlation.bar(
-                table["component"], table["r"], color=np.where(table["p"] < _ALPHA, "C1", "0.6")
-            )
-            correlation.set(ylabel="Correlation with accuracy (r)", ylim=(-1, 1))
-            correlation.set_title(f"Coloured where corrected p < {_ALPHA}")
-            correlation.tick_params(axis="x", rotation=90)
-
-            for ax, points, name in ((pca, self.components, "PC"), (tsne, self.tsne, "t-SNE")):
-                points = np.pad(points, [(0, 0), (0, 1)])[:, :2]
-                dots = ax.scatter(*points.T, c=self.accuracy, edgecolors="k", linewidths=0.4)
-                for subject, point in zip(self.subjects, points, strict=True):
-                    ax.annotate(subject, point, xytext=(4, 3), textcoords="offset points", size=7)
-                ax.set(xlabel=f"{name} 1 (a.u.)", ylabel=f"{name} 2 (a.u.)")
-                ax.margins(0.15)
-            spare.set_axis_off()
-            figure.colorbar(dots, cax=spare.inset_axes((0, 0.1, 0.05, 0.8)), label="Accuracy")
-            return figure
+    def _draw_vectors(self, sheet: "Canvas", axes: "list[Axes]") -> None:
+        maps = {"PC": self.components, "t-SNE": self.tsne}
+        for ax, (name, points) in zip(axes, maps.items(), strict=False):
+            points = np.pad(points, [(0, 0), (0, 1)])[:, :2]
+            x, y = points.T
+            dots = ax.scatter(x, y, c=self.accuracy, edgecolors="0.3", linewidths=0.4)
+            for subject, point in zip(self.subjects, points, strict=True):
+                ax.annotate(subject, point, (4, 3), textcoords="offset points", size="x-small")
+            ax.set(xlabel=f"{name} 1 (a.u.)", ylabel=f"{name} 2 (a.u.)")
+            ax.margins(0.15)
+        sheet.colorbar(dots, axes[-1:], "Accuracy")
 
     def _coordinates(self) -> dict[str, np.ndarray]:
         maps = {"pc": self.components, "tsne": self.tsne}
@@ -138,6 +186,8 @@ class Embeddings(Saved):
 
 
 def _pearson(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    import scipy.stats
+
     is_defined = len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0
     return tuple(scipy.stats.pearsonr(x, y)) if is_defined else (np.nan, 1.0)
 

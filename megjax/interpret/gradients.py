@@ -20,7 +20,10 @@ from megjax.interpret.saving import Saved
 from megjax.models.calling import infer
 from megjax.models.compiling import compiled
 from megjax.progress import progress_bar
+from megjax.prose import joined
+from megjax.references import cite
 from megjax.runs.run import Run, load_run
+from megjax.stats.wording import AT_CHANCE
 from megjax.store.layout import with_rate
 from megjax.store.reader import Store, read_in_chunks
 from megjax.training.objectives import Classification
@@ -54,7 +57,8 @@ class Attribution(Saved):
     info : mne.Info
         The channels.
     settings : dict
-        The set of trials as "on", their number as "n_trials", and any "steps".
+        The set of trials as "on", their number as "n_trials", any "steps", and for regression the
+        "task".
     warnings : list of str
         The warnings that were given while it was computed.
     at_chance : bool
@@ -75,6 +79,13 @@ class Attribution(Saved):
         return "<Attribution by {}; peak at channel {channel}, time {time:.4g} s>".format(
             self.method, **self.peak
         )
+
+    def _for_notebooks(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        order = np.argsort(-self.values, axis=None)[:5]
+        channel, time = np.unravel_index(order, self.values.shape)
+        table = pd.DataFrame({"channel": np.array(self.info["ch_names"])[channel]})
+        table = table.assign(time=self.times[time], attribution=self.values[channel, time])
+        return "Attribution", {"The highest values of all trials": table}
 
     @property
     def values(self) -> np.ndarray:
@@ -110,43 +121,81 @@ class Attribution(Saved):
         evoked = mne.EvokedArray(data, self.info, comment=self.method, verbose="error")
         return evoked.shift_time(self.times[0], relative=False)
 
-    def caption(self) -> str:
-        """One sentence on how the map was computed."""
-        count, on = self.settings["n_trials"], self.settings["on"]
-        return f"The mean {self.method.replace('_', ' ')} of {count} {on} trials."
+    def methods(self) -> str:
+        """Say how the map was made, in sentences for a paper's methods section."""
+        how = {
+            "integrated_gradients": (
+                f"integrated gradients {cite('sundararajan2017')}, on a straight path from a trial "
+                f"of zeros with {self.settings.get('steps')} Gauss-Legendre points"
+            ),
+            "gradient_x_input": "the product of the scaled input and the gradient",
+            "saliency": f"the absolute value of the gradient {cite('simonyan2013')}",
+        }
+        output = "the logit of each trial's own class, less the mean of all logits,"
+        if self.settings.get("task") == "regression":
+            output = "each standardised prediction"
+        is_signed = self.settings.get("task") == "regression" and self.method != "saliency"
+        return joined(
+            f"The contribution of each channel and time to {output} was measured by "
+            f"{how[self.method]}.",
+            "Each trial's map was multiplied by its standardised target." * is_signed,
+            f"The maps of {self.settings['n_trials']} {self.settings['on']} trials were averaged.",
+            AT_CHANCE * self.at_chance,
+        )
 
-    def plot(self) -> "Figure":
+    def caption(self) -> str:
+        """Say what the map is, and where it peaks."""
+        count, on = self.settings["n_trials"], self.settings["on"]
+        return joined(
+            f"The mean {self.method.replace('_', ' ')} of {count} {on} trials.",
+            AT_CHANCE
+            if self.at_chance
+            else "The peak is at {channel} and {time:.3g} s.".format(**self.peak),
+        )
+
+    def plot(self, axes: Any = None, **style: Any) -> "Figure":
         """Draw each class's sum over the sensors, and beside it all trials' sum over time.
+
+        Parameters
+        ----------
+        axes : matplotlib Axes or list of Axes, optional
+            One for the curves, and optionally one for each head. By default a new figure is made.
+        **style
+            ``color``, ``xlim`` and ``ylim`` for the curves; ``cmap``, ``vlim`` and ``colorbar``
+            for the head; ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from megjax.plots.bars import draw_channel_bars
+        from megjax.plots.canvas import canvas
         from megjax.plots.curves import draw_curves, draw_guides
-        from megjax.plots.sensors import draw_bars, draw_topomap, map_layouts
-        from megjax.plots.style import draw_chance_banner, panels
+        from megjax.plots.heads import draw_head, find_heads
 
-        sites, totals = locations(self.info) or [], self.values.sum(axis=1)
-        layouts = map_layouts(self.info, sites) if sites else {}
-        ratios = [2.0] + [1.2] * max(1, len(layouts))
-        with panels(1, len(ratios), (4.2, 3.2), width_ratios=ratios) as (figure, [(ax, *sides)]):
+        sites, totals, names = locations(self.info) or [], self.values.sum(1), self.info["ch_names"]
+        heads = find_heads(self.info, sites, [names[site[0]] for site in sites])
+        ratios = [1.7] + [1.0] * max(1, len(heads))
+        layout: Any = {"least": 1, "ratios": ratios, "at_chance": self.at_chance}
+        with canvas(axes, style, (4.0, 3.4), len(ratios), **layout) as sheet:
+            ax, *sides = sheet.axes
             draw_guides(ax, self.times, is_time=True)
-            draw_curves(ax, self.times, self.per_class.sum(axis=1), None, self.classes)
+            draw_curves(sheet, ax, self.times, self.per_class.sum(axis=1), None, self.classes)
             title = self.method.replace("_", " ").capitalize()
             ax.set(xlabel="Time (s)", ylabel="Sum over sensors (a.u.)", title=title)
-            at_sites = np.array([totals[site].sum() for site in sites])
-            for side, (kind, (own, info)) in zip(sides, layouts.items(), strict=False):
-                top = np.abs(at_sites).max()
-                image = draw_topomap(side, at_sites[own], info, top, self.method != "saliency")
-                side.set_title(kind)
-            if layouts:
-                figure.colorbar(image, ax=sides, label="Sum over time (a.u.)", shrink=0.7)
-            else:
-                draw_bars(sides[0], self.info["ch_names"], totals)
+            sheet.limit(ax)
+            sheet.legend(ax)
+            if heads and sides:
+                at_sites = np.array([totals[site].sum() for site in sites])
+                scale = sheet.scale(at_sites)
+                for side, head in zip(sides, heads, strict=False):
+                    image = draw_head(side, head, at_sites, scale)
+                    side.set_title(head.kind)
+                sheet.colorbar(image, sides, "Sum over time (a.u.)")
+            elif sides:
+                draw_channel_bars(sides[0], names, totals, "0.5")
                 sides[0].set_xlabel("Sum over time (a.u.)")
-            if self.at_chance:
-                draw_chance_banner(figure)
-            return figure
+        return sheet.figure
 
 
 def attribution(
@@ -250,7 +299,8 @@ def attribution(
         times=run.times,
         info=with_rate(run.layout.info, run.sfreq),
         settings={"on": on, "n_trials": len(examples)}
-        | ({"steps": int(steps)} if is_integrated else {}),
+        | ({"steps": int(steps)} if is_integrated else {})
+        | ({} if isinstance(objective, Classification) else {"task": "regression"}),
         warnings=warnings,
     )
     subjects = source.trials["subject"].to_numpy()[examples.rows]

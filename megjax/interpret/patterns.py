@@ -15,6 +15,7 @@ from megjax.interpret.checks import check_layers, embed
 from megjax.interpret.runs import keep
 from megjax.interpret.saving import Saved
 from megjax.models.factors import Factors, Level, factorize
+from megjax.references import cite
 from megjax.runs.run import Run, load_run
 from megjax.store.layout import with_rate
 from megjax.store.reader import Store, read_in_chunks
@@ -63,6 +64,10 @@ class Patterns(Saved):
         best = self.names[self.relevance.argmax()]
         return f"<Patterns of {len(self.names)}; most relevant: {best}>"
 
+    def _for_notebooks(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        table = pd.DataFrame({"name": self.names, "relevance": self.relevance})
+        return "Activation patterns", {"The most relevant": table.nlargest(5, "relevance")}
+
     def to_frame(self) -> pd.DataFrame:
         """A table of the `pattern`, with one row for each name, channel and time."""
         axes = {"name": self.names, "channel": self.info["ch_names"], "time": self.times}
@@ -88,43 +93,68 @@ class Patterns(Saved):
         )
         return evoked.shift_time(np.nan_to_num(self.times[0]), relative=False)
 
-    def plot(self, count: int = 5) -> "Figure":
-        """Draw topomaps of the most relevant patterns, above their filters or time courses.
+    def methods(self) -> str:
+        """Say how the patterns were made, in sentences for a paper's methods section."""
+        outputs = "the model's outputs" if len(self.times) > 1 else "the model's spatial filters"
+        return (
+            f"Activation patterns {cite('haufe2014')} of {outputs} were computed from the training "
+            "trials, as the covariance of the channels with each standardised output, taken alone."
+        )
+
+    def caption(self) -> str:
+        """Say which pattern is the most relevant."""
+        return (
+            f"The most relevant pattern is that of {self.names[self.relevance.argmax()]}: the "
+            f"targets explain {self.relevance.max():.0%} of its output's variance."
+        )
+
+    def plot(self, count: int = 5, *, axes: Any = None, **style: Any) -> "Figure":
+        """Draw the most relevant patterns on one scale, above their filters or time courses.
 
         Parameters
         ----------
         count : int, default 5
             The number of patterns.
+        axes : matplotlib Axes or list of Axes, optional
+            One for each pattern, and optionally one more for each curve. By default a new figure
+            is made.
+        **style
+            ``color``, ``xlim`` and ``ylim`` for the curves; ``cmap``, ``vlim`` and ``colorbar``
+            for the heads; ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from megjax.plots.canvas import canvas
         from megjax.plots.curves import draw_curve
-        from megjax.plots.sensors import draw_field, main_type
-        from megjax.plots.style import panels
+        from megjax.plots.sensors import draw_fields, main_type
 
-        if count < 1:
-            raise MegjaxError(f"count must be 1 or more, not {count}.")
-        shown = np.argsort(-self.relevance)[:count]
-        has_times = len(self.times) > 1
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise MegjaxError(f"count must be a whole number of 1 or more, not {count!r}.")
+        shown, has_times = np.argsort(-self.relevance)[:count], len(self.times) > 1
+        # Sensor types differ in unit, so the time course is of one type.
+        picks, factor, unit = main_type(self.info)
+        powers = factor * np.sqrt(np.mean(self.patterns[shown][:, picks] ** 2, axis=1))
+        peaks, n = powers.argmax(axis=1), len(shown)
         n_rows = 2 if has_times or self.responses is not None else 1
-        with panels(n_rows, len(shown), (2.4, 2.1)) as (figure, axes):
-            for column, i in zip(axes.T, shown, strict=True):
-                # Sensor types differ in unit, so the time course is of one type.
-                picks, factor, unit = main_type(self.info)
-                power = factor * np.sqrt(np.mean(self.patterns[i, picks] ** 2, axis=0))
-                draw_field(column[0], self.patterns[i, :, power.argmax()], self.info)
-                when = f" at {self.times[power.argmax()]:.3f} s" if has_times else ""
-                share = f"{self.relevance[i]:.0%} of variance explained"
-                column[0].set_title(f"{self.names[i].capitalize()}{when}\n{share}")
+        size = (2.0, 2.2) if n > 2 else (2.9, 2.5)
+        with canvas(axes, style, size, n_rows * n, columns=n, least=n) as sheet:
+            heads, curves = sheet.axes[:n], sheet.axes[n:]
+            draw_fields(sheet, heads, self.patterns[shown, :, peaks], self.info)
+            for ax, i, peak in zip(heads, shown, peaks, strict=True):
+                name = self.names[i][0].upper() + self.names[i][1:]
+                when = f" at {self.times[peak]:.3f} s" if has_times else ""
+                ax.set_title(f"{name}{when}\n{self.relevance[i]:.0%} of variance explained")
+            for ax, i, power in zip(curves, shown, powers, strict=False):
                 if has_times:
-                    draw_curve(column[1], self.times, power)
-                    column[1].set(xlabel="Time (s)", ylabel=f"Root mean square ({unit})")
+                    draw_curve(ax, self.times, power, None, *sheet.colours(1))
+                    ax.set(xlabel="Time (s)", ylabel=f"Root mean square ({unit})", ylim=0)
                 elif self.responses is not None:
-                    draw_curve(column[1], self.frequencies, self.responses[i])
-                    column[1].set(xlabel="Frequency (Hz)", ylabel="Filter gain", ylim=0)
-            return figure
+                    draw_curve(ax, self.frequencies, self.responses[i], None, *sheet.colours(1))
+                    ax.set(xlabel="Frequency (Hz)", ylabel="Filter gain", ylim=0)
+            sheet.limit(*curves, share="y")
+        return sheet.figure
 
 
 def activation_patterns(

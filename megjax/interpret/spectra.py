@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import scipy.signal
 
 from megjax.errors import MegjaxError, check_choice, warn
 from megjax.files import PathLike
@@ -18,6 +17,7 @@ from megjax.interpret.saving import Saved
 from megjax.models.decoder import UNSEEN
 from megjax.models.subjects import subject_use
 from megjax.progress import progress_bar
+from megjax.references import cite
 from megjax.runs.run import Run, load_run
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _TRIALS_AT_ONCE = 4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class KernelSpectra(Saved):
     """The power of each kernel's output under white noise, divided by its highest.
 
@@ -47,6 +47,14 @@ class KernelSpectra(Saved):
     power: np.ndarray
     layers: list[int] = field(default_factory=list)
 
+    def __repr__(self) -> str:
+        return f"<KernelSpectra of {len(self.kernels)} kernels, up to {self.frequencies[-1]:g} Hz>"
+
+    def _for_notebooks(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        peaks = self.frequencies[self.power.argmax(axis=1)]
+        table = pd.DataFrame({"kernel": self.kernels, "peak (Hz)": peaks})
+        return "Kernel spectra", {"Where each kernel's output has most power": table}
+
     def to_frame(self) -> pd.DataFrame:
         """A table of the `power`, with one row for each `kernel` and `frequency`."""
         index = pd.MultiIndex.from_product(
@@ -54,26 +62,44 @@ class KernelSpectra(Saved):
         )
         return pd.DataFrame({"power": self.power.ravel()}, index).reset_index()
 
-    def plot(self) -> "Figure":
+    def methods(self) -> str:
+        """Say how the spectra were made, in sentences for a paper's methods section."""
+        return (
+            f"Gaussian white noise was passed through the network {cite('csaky2023')}, and the "
+            f"power spectra of the outputs of {len(self.kernels)} kernels were estimated by "
+            f"Welch's method {cite('welch1967')}. Each was divided by its highest value."
+        )
+
+    def caption(self) -> str:
+        """Say what the figure shows."""
+        return f"The frequencies that each of {len(self.kernels)} kernels passes, by layer."
+
+    def plot(self, axes: Any = None, **style: Any) -> "Figure":
         """Draw each kernel's spectrum, with a row for each layer.
+
+        Parameters
+        ----------
+        axes : matplotlib Axes or list of Axes, optional
+            One for each of `kernels`. By default a new figure is made.
+        **style
+            ``color``, ``xlim``, ``ylim``, ``title`` and ``show``, which are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from megjax.plots.canvas import canvas
         from megjax.plots.curves import draw_curve
-        from megjax.plots.style import panels
 
-        layers = list(rows_by_layer(self.layers).values())
-        shape = len(layers), max(map(len, layers))
-        with panels(*shape, (1.9, 1.4), sharex=True, sharey=True) as (figure, axes):
-            for row, kernels in zip(axes, layers, strict=True):
-                for ax, i in zip(row, kernels, strict=False):
-                    draw_curve(ax, self.frequencies, self.power[i])
-                    ax.set(title=self.kernels[i].capitalize(), ylim=(0, 1.05))
-            figure.supxlabel("Frequency (Hz)", size=9)
-            figure.supylabel("Power under white noise (share of highest)", size=9)
-            return figure
+        columns = max(map(len, rows_by_layer(self.layers).values()), default=5)
+        size = max(1.8, 4 / columns), max(1.4, 3 * columns / len(self.kernels))
+        with canvas(axes, style, size, len(self.kernels), columns=columns) as sheet:
+            for ax, name, power in zip(sheet.axes, self.kernels, self.power, strict=True):
+                draw_curve(ax, self.frequencies, power, None, *sheet.colours(1))
+                ax.set(title=name.capitalize(), ylim=(0, 1.05))
+            sheet.label(sheet.axes, "Frequency (Hz)", "Power (share of highest)")
+            sheet.limit(*sheet.axes)
+        return sheet.figure
 
 
 def kernel_spectra(
@@ -116,6 +142,8 @@ def kernel_spectra(
     >>> float(spectra.frequencies[-1])
     50.0
     """
+    import scipy.signal
+
     run = load_run(run)
     model: Any = run.model
     chosen = choose_kernels(model, run.variables, run.scaler.shape, kernels, seed)

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from megjax.plots.style import GUIDE, palette
+from megjax.plots.canvas import Canvas
+from megjax.plots.style import GUIDE, ink, short
 
-_MOST_IN_LEGEND = 16
+MOST_LINES = 12
+"""More lines than this cannot be told apart by their colours."""
 
 
 def draw_curve(
-    ax: Axes, x: Any, y: Any, interval: Any = None, colour: Any = "C0", label: str | None = None
+    ax: Axes, x: Any, y: Any, interval: Any, colour: Any, label: str | None = None
 ) -> None:
     """A line with a band. A few points get markers, since nothing lies between them."""
     order = np.argsort(x)
@@ -26,28 +28,27 @@ def draw_curve(
 
 
 def draw_curves(
-    ax: Axes, x: Any, lines: Any, intervals: Any, names: Sequence[Any], title: str | None = None
+    sheet: Canvas, ax: Axes, x: Any, lines: Any, intervals: Any, names: Sequence[Any]
 ) -> None:
-    for i, (name, colour) in enumerate(zip(names, palette(len(names)), strict=True)):
+    for i, (name, colour) in enumerate(zip(names, sheet.colours(len(names)), strict=True)):
         interval = None if intervals is None else np.asarray(intervals)[:, i]
-        # Matplotlib leaves out of the legend a label that starts with an underscore.
-        draw_curve(ax, x, lines[i], interval, colour, f" {name}")
-    draw_side_legend(ax, len(names), title)
+        draw_curve(ax, x, lines[i], interval, colour, legend_entry(name))
 
 
-def draw_side_legend(ax: Axes, count: int, title: str | None = None) -> None:
-    if count <= _MOST_IN_LEGEND:
-        ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1))
+def legend_entry(name: object) -> str:
+    """Matplotlib leaves out of the legend a label that starts with an underscore."""
+    return f" {short(name)}"
 
 
 def draw_marks(ax: Axes, x: np.ndarray, label: str) -> None:
     """Squares along the foot of the axes."""
     if len(x):
-        style: Any = {"color": "C1", "markersize": 2.5, "transform": ax.get_xaxis_transform()}
+        style: Any = {"color": ink(), "markersize": 2.5, "transform": ax.get_xaxis_transform()}
         ax.plot(x, np.full(len(x), 0.02), "s", label=label, **style)
 
 
-def draw_guides(ax: Axes, x: Any, is_time: bool, level: float = 0.0) -> None:
-    ax.axhline(level, **GUIDE)
+def draw_guides(ax: Axes, x: Any, is_time: bool, level: float | None = 0.0) -> None:
+    if level is not None:
+        ax.axhline(level, **GUIDE)
     if is_time and np.min(x) < 0 < np.max(x):
         ax.axvline(0, **GUIDE)

@@ -6,28 +6,42 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-_MOST_NAMED = 30
-_MOST_NUMBERED = 10
+from megjax.plots.style import ink_on, name_ticks, points, small_size
+
+_LEAST_FONT_SIZE = 5.5
 
 
-def draw_matrix(
-    ax: Axes,
-    values: np.ndarray,
-    names: Sequence[Any],
-    label: str,
-    number: str = "{:.2f}",
-    **image: Any,
-) -> None:
-    shown = ax.imshow(values, **image)
-    ax.figure.colorbar(shown, ax=ax, label=label, shrink=0.8)
-    ticks = np.arange(len(names))[:: 1 + (len(names) - 1) // _MOST_NAMED]
-    texts = [str(names[i]) for i in ticks]
-    slant: Any = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 24 else {}
-    ax.set_xticks(ticks, texts, **slant)
-    ax.set_yticks(ticks, texts)
-    if len(names) <= _MOST_NUMBERED:
+def draw_matrix(ax: Axes, values: np.ndarray, names: Sequence[Any], scale: dict[str, Any]) -> Any:
+    """A square matrix, with its values written in the cells if they fit."""
+    image = ax.imshow(values, interpolation="nearest", **scale)
+    ax.grid(False)
+    for axis in "xy":
+        name_ticks(ax, axis, names)
+    size = min(small_size(), points(ax).min() / len(names) / 3)
+    if size >= _LEAST_FONT_SIZE:
         for (row, column), value in np.ndenumerate(values):
-            is_dark = np.mean(shown.cmap(shown.norm(value))[:3]) < 0.5
-            text = number.format(value) if np.isfinite(value) else ""
-            colour = "white" if is_dark else "black"
-            ax.text(column, row, text, ha="center", va="center", color=colour, size=7)
+            if np.isfinite(value):
+                colour = ink_on(image.to_rgba(value))
+                ax.text(column, row, f"{value:.2f}", ha="center", va="center", c=colour, size=size)
+    return image
+
+
+def draw_rows(
+    ax: Axes, x: Any, rows: np.ndarray, names: Sequence[Any], scale: dict[str, Any]
+) -> Any:
+    """Named rows of colours, for more series than lines or bars can show.
+
+    `x` holds the columns' coordinates, or their names.
+    """
+    is_named = isinstance(x[0], str)
+    places = np.arange(len(x)) if is_named else np.asarray(x)
+    order = np.argsort(places)
+    ax.grid(False)
+    image = ax.pcolormesh(
+        places[order], np.arange(len(rows)), rows[:, order], rasterized=True, **scale
+    )
+    ax.invert_yaxis()
+    name_ticks(ax, "y", names)
+    if is_named:
+        name_ticks(ax, "x", x)
+    return image

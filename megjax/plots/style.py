@@ -1,57 +1,83 @@
-"""One look for every figure."""
+"""The default look of figures, which yields to every setting that the user has made."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import matplotlib.pyplot as plt
+import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
 GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
+FONT_SIZE = 9
 
-_STYLE: Any = {
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "figure.titlesize": 10,
+_DEFAULTS = {
+    "font.size": FONT_SIZE,
+    "axes.titlesize": "medium",
+    "figure.titlesize": "medium",
+    "figure.labelsize": "medium",
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": plt.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "legend.frameon": False,
-    "legend.fontsize": 8,
+    "legend.fontsize": "small",
     "lines.linewidth": 1.3,
-    "text.parse_math": False,  # A label such as "$5" stays text.
 }
 
 
-@contextmanager
-def panels(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.5, 3.2), **options: Any
-) -> Iterator[tuple[Figure, np.ndarray]]:
-    """A figure with a 2-D array of axes, each of `size` inches. Draw inside the block."""
-    with plt.rc_context(_STYLE):
-        figsize = size[0] * columns, size[1] * rows
-        yield plt.subplots(
-            rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options
-        )
+def is_users(setting: Any) -> bool:
+    """Whether the user's style, or their own code, has changed one of matplotlib's settings."""
+    return bool(mpl.rcParams[setting] != mpl.rcParamsDefault[setting])
+
+
+def unless_set(settings: dict[str, Any] = _DEFAULTS) -> Any:
+    """Those of these matplotlib settings that the user has left alone."""
+    return {key: value for key, value in settings.items() if not is_users(key)}
 
 
 def palette(count: int) -> list[Any]:
-    if count <= len(COLOURS):
-        return list(COLOURS[:count])
-    return list(plt.get_cmap("turbo")(np.linspace(0.05, 0.95, count)))
+    """The style's colours, or a rainbow where they are too few."""
+    colours = mpl.rcParams["axes.prop_cycle"].by_key().get("color", [ink()])
+    if count <= len(colours):
+        return list(colours[:count])
+    return list(mpl.colormaps["turbo"](np.linspace(0.05, 0.95, count)))
 
 
-@contextmanager
-def grid(count: int, columns: int, size: tuple[float, float]) -> Iterator[tuple[Figure, list[Any]]]:
-    """A figure with a list of `count` axes, in rows of up to `columns`."""
-    with panels(-(-count // columns), min(count, columns), size) as (figure, axes):
-        for spare in axes.flat[count:]:
-            spare.set_axis_off()
-        yield figure, list(axes.flat[:count])
+def ink() -> Any:
+    """The colour of text, which stands out on light and dark styles alike."""
+    return mpl.rcParams["text.color"]
 
 
-def draw_chance_banner(figure: Figure) -> None:
-    figure.suptitle("The model scores at chance, so this map means nothing", color="#B00020")
+def ink_on(colour: Any) -> str:
+    """A colour for text on this background."""
+    return "white" if np.dot(colour[:3], (0.3, 0.59, 0.11)) < 0.5 else "black"
+
+
+def small_size() -> float:
+    """The size in points of text within a panel."""
+    return 0.8 * float(mpl.rcParams["font.size"])
+
+
+def points(ax: Any) -> np.ndarray:
+    """The width and height of a panel in points, before any layout has made more of the room."""
+    return np.asarray(ax.bbox.size) * 72 / ax.figure.dpi
+
+
+def short(name: object, length: int = 28) -> str:
+    text = str(name)
+    return text if len(text) <= length else f"{text[: length - 1]}\N{HORIZONTAL ELLIPSIS}"
+
+
+def name_ticks(ax: Any, axis: str, names: Any) -> None:
+    """Name the places 0, 1 and so on. Crowded names are turned upright, and then thinned out."""
+    texts, size = [short(name) for name in names], float(mpl.rcParams["font.size"])
+    room = points(ax)["xy".index(axis)] / len(texts)
+    longest = max(len(line) for text in texts for line in text.splitlines() or [""])
+    options: dict[str, Any] = {}
+    if room < 1.1 * size:
+        options["fontsize"] = size = max(room, 0.65 * size)
+    if axis == "x" and room < 0.55 * size * longest:
+        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        options |= slant if room > 1.8 * size else {"rotation": 90}
+    ticks = np.arange(len(texts))[:: int(np.ceil(0.9 * size / room))]
+    getattr(ax, f"{axis}axis").set_ticks(ticks, [texts[i] for i in ticks], **options)

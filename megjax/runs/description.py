@@ -1,174 +1,30 @@
 """The one description of a run, from its resolved config and its split.
 
-The report's Methods and `megjax info` both print it. Every setting has a sentence here, and a test
-fails when one has none.
+The report's Methods and `megjax info` both print it, and a study's is made of the same parts.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from megjax import files
+from megjax.prose import counted, joined, series, settings_text
+from megjax.references import cite, cited_in
 from megjax.runs import folder
+from megjax.runs.sentences import FEEDING, Table, model_text, sentences, unit_text
+from megjax.store.layout import info_from_json
 
-Table = Mapping[str, Any]
-Sentence = str | Mapping[str, str] | Callable[[Any], str]
-"""A template for a setting's value, one for each of its values, or a function of it."""
-
-_UNITS = {
-    "trial": "trials, stratified by subject and class",
-    "recording": "whole recordings of each subject",
-    "subject": "whole subjects",
+_CHANNELS = {
+    "mag": "magnetometer",
+    "grad": "planar gradiometer",
+    "eeg": "EEG electrode",
+    "seeg": "sEEG contact",
+    "ecog": "ECoG electrode",
+    "dbs": "DBS contact",
 }
-
-
-def settings_text(values: Table) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in values.items())
-
-
-def _selection(values: Table) -> str:
-    return " and ".join(f"{column} {' or '.join(names)}" for column, names in values.items())
-
-
-def _held_out(name: str) -> Callable[[Any], str]:
-    return lambda amount: (
-        f"The {name} set held the trials with {_selection(amount)}."
-        if isinstance(amount, Mapping)
-        else f"A share of {amount:g} was held out as the {name} set."
-    )
-
-
-def _by_unit(template: str) -> dict[str, str]:
-    return {unit: template.format(words) for unit, words in _UNITS.items()}
-
-
-# A setting that is unset, zero or false gets no sentence, unless its table has one for that value.
-SENTENCES: dict[str, dict[str, Sentence]] = {
-    "split": {
-        "only": lambda only: f"Only the trials with {_selection(only)} were used.",
-        "column": "The column {!r} assigned trials to sets.",
-        "test": _held_out("test"),
-        "validation": _held_out("validation"),
-        "development": "A share of {:g} of the validation trials became a development set.",
-        "by": _by_unit("The split was of {}."),
-        "test_by": _by_unit("The test set was of {}."),
-        "shuffle": {
-            "True": "They were drawn at random.",
-            "False": "Validation took the first of them, and testing the last.",
-        },
-        "seed": "The seed of the split was {}.",
-    },
-    "scale": {
-        "method": {
-            "standard": "Each channel was standardised.",
-            "robust": "Each channel was scaled by its median and median absolute deviation.",
-            "minmax": "Each channel was scaled to its range.",
-            "baseline": "Each trial was scaled by its baseline, for each sensor type.",
-        },
-        "tmin": lambda tmin: f"Samples before {tmin:g} s were left out.",
-        "decimate": lambda n: f"One sample in {n} was kept, without filtering." * (n > 1),
-        "n_times": "The first {} of the remaining samples were used.",
-        "clip": "Scaled values were clipped at plus and minus {:g}.",
-        "damp": "Trials were limited to {:g} times the median trial's root mean square.",
-        "align": lambda shrinkage: (
-            f"Trials were whitened by their covariance, with a shrinkage of {shrinkage:g} "
-            "(Euclidean alignment; He and Wu, 2020)."
-        ),
-        "components": "The channels were reduced to {} principal components.",
-        "whiten": "The principal components were whitened.",
-        "per_subject": {
-            "True": "These statistics came from each subject's own training trials.",
-            "False": "These statistics came from the training trials of all subjects together.",
-        },
-        "per_recording": "Within a subject, each recording had statistics of its own.",
-        "unseen": {
-            "mean": "",
-            "adapt": "A held-out subject or recording used its own unlabelled trials.",
-        },
-    },
-    "augment": {
-        "average": lambda n: (
-            f"Training trials were averaged with up to {n - 1} others of their subject and class."
-            * (n > 1)
-        ),
-        "mixup": "Training trials were blended by mixup (Zhang et al., 2018), with alpha = {:g}.",
-        "shift": "Training trials were shifted circularly by up to {:.0%} of their length.",
-        "sensor_dropout": "A random {:.0%} of each training trial's channels were set to zero.",
-        "noise": "Gaussian noise with a standard deviation of {:g} was added to training trials.",
-    },
-    "train": {
-        "task": {"classification": "", "regression": "The model minimised the squared error."},
-        "target": lambda target: (
-            f"It predicted {target} from the trial table." * (target != "label")
-        ),
-        "optimizer": {
-            "adam": "Networks were trained with Adam (Kingma and Ba, 2015).",
-            "sgd": "Networks were trained by stochastic gradient descent.",
-        },
-        "momentum": "The momentum was {:g}.",
-        "learning_rate": "The learning rate was {:g}.",
-        "schedule": {
-            "constant": "",
-            "cosine": "It rose to that over 10% of the steps, and fell to 0 along a cosine.",
-        },
-        "plateau_patience": lambda n: (
-            f"It was lowered after more than {n} epochs with no lower loss."
-        ),
-        "plateau_factor": "It was then multiplied by {:g}.",
-        "plateau_threshold": "A loss counted as lower if it fell by a share of {:g}.",
-        "batch_size": "Batches held {} trials.",
-        "accumulate": lambda n: f"The gradients of {n} batches made one step." * (n > 1),
-        "epochs": "Training lasted up to {} epochs.",
-        "steps": lambda steps: (
-            "Training took 800 steps, or 15 epochs if those were more."
-            if steps == "auto"
-            else f"Training took up to {steps} steps."
-        ),
-        "weight_decay": "Decoupled weight decay (Loshchilov and Hutter, 2019) was {:g}.",
-        "l1": "The kernels had an L1 penalty of {:g}.",
-        "l2": "The kernels had an L2 penalty of {:g}.",
-        "subject_l2": "The subjects' parts of the subject layer had an L2 penalty of {:g}.",
-        "clip_norm": "The gradient's norm was clipped at {:g}.",
-        "precision": "Training was computed in {}.",
-        "monitor": {
-            "accuracy": "The weights of the epoch with the best validation accuracy were kept.",
-            "balanced_accuracy": "The epoch with the best validation balanced accuracy was kept.",
-            "auc": "The weights of the epoch with the best validation AUC were kept.",
-            "loss": "The weights of the epoch with the lowest validation loss were kept.",
-            "none": "The weights at the end of training were kept.",
-        },
-        "patience": "Training stopped after {} epochs without improvement.",
-        "seed": lambda seed: f"The seed of training was {seed}.",
-        "ensemble": lambda n: (
-            f"The outputs of {n} networks with different seeds were averaged." * (n > 1)
-        ),
-        "class_weights": lambda weights: (
-            "Classes were weighted by the inverse of their size."
-            if weights == "balanced"
-            else f"Classes were weighted as {settings_text(weights)}."
-        ),
-        "refit": (
-            "The model was then fitted again on the training and validation trials together. "
-            "Scores and maps of the validation trials are those of the first fit."
-        ),
-        # These two do not change the result.
-        "data": "",
-        "checkpoint_seconds": "",
-    },
-}
-
-
-def sentences(name: str, table: Table) -> Iterator[str]:
-    """The sentences of one table of a resolved config."""
-    for key, sentence in SENTENCES[name].items():
-        if (value := table.get(key)) is None:
-            continue
-        if isinstance(sentence, Mapping):
-            yield sentence[str(value)]
-        elif isinstance(sentence, str):
-            yield sentence.format(value) if value else ""
-        elif value or key in ("tmin", "align", "plateau_patience", "seed"):
-            yield sentence(value)
+_AUTOENCODER = "time-autoencoder"
 
 
 def validation_chose(tables: Table, log: Table) -> list[str]:
@@ -183,76 +39,195 @@ def validation_chose(tables: Table, log: Table) -> list[str]:
     return [what for what, holds in decided.items() if holds]
 
 
-def describe_data(header: Table) -> str:
+def selection_of(header: Table) -> list[Table]:
+    """The arguments of each call of `Store.select` that made the view, if it was trained on one."""
+    return list(header.get("store", {}).get("view", {}).get("selected", []))
+
+
+def describe_data(header: Table, subjects: Sequence[str] = ()) -> str:
+    """The trials, what was done to them, and which part of them the model saw."""
+    return joined(describe_trials(header, subjects), describe_input(header))
+
+
+def describe_trials(header: Table, subjects: Sequence[str] = ()) -> str:
+    layout, classes = header["layout"], header["classes"]
+    info, origin = layout["info"], layout.get("origin", {})
+    of_whom = [counted(len(subjects), "subject")] * bool(subjects)
+    if not is_regression(header):
+        of_whom.append(f"{counted(len(classes), 'class', 'classes')} ({series(classes)})")
+    steps = joined(*sentences("prepare", {"bads": "interpolate"} | layout["preprocessing"]))
+    is_filtered = info["highpass"] > 0 or info["lowpass"] < info["sfreq"] / 2
+    return joined(
+        f"The trials were of {series(of_whom)}." * bool(of_whom),
+        "The data were simulated, and are no one's recordings."
+        if origin.get("planted")
+        else f"They were prepared with MNE-Python {cite('gramfort2013')}. {steps}",
+        "The recordings came with their projectors applied."
+        * bool(origin.get("projectors_applied")),
+        f"With any filter that the recordings came with, the passband was {info['highpass']:.4g} "
+        f"to {info['lowpass']:.4g} Hz." * is_filtered,
+        *(text for asked in selection_of(header) for text in sentences("select", asked)),
+    )
+
+
+def describe_input(header: Table, title: str = "The model") -> str:
     layout, scale = header["layout"], header["config"]["scale"]
     info, tmin = layout["info"], layout["tmin"]
     first = round((scale.get("tmin", tmin) - tmin) * info["sfreq"])
     seen = range(first, layout["n_times"], scale["decimate"])[: scale.get("n_times")]
-    start, end = (tmin + seen[i] / info["sfreq"] for i in (0, -1))
-    filters = f"Their passband was {info['highpass']:g} to {info['lowpass']:g} Hz."
-    is_classes = header["config"]["train"].get("task") != "regression"
-    steps = settings_text(layout["preprocessing"])
-    return _joined(
-        f"The model saw {len(info['ch_names'])} channels and {len(seen)} samples at "
-        f"{info['sfreq'] / scale['decimate']:g} Hz, from {start:.3f} to {end:.3f} s.",
-        f"The trials were of {len(header['classes'])} classes." * is_classes,
-        filters * (info["highpass"] > 0 or info["lowpass"] < info["sfreq"] / 2),
-        f"They were prepared with MNE-Python (Gramfort et al., 2013), with {steps}." * bool(steps),
+    start, end = (round(tmin + seen[i] / info["sfreq"], 9) + 0.0 for i in (0, -1))
+    types = Counter(info_from_json(info).get_channel_types() if "chs" in info else ())
+    kinds = series(counted(n, _CHANNELS[kind]) for kind, n in types.items() if kind in _CHANNELS)
+    if len(types) == 1:  # "6 channels (EEG electrodes)"
+        kinds = kinds.partition(" ")[2]
+    return (
+        f"{title} saw {counted(len(info['ch_names']), 'channel')}{f' ({kinds})' * bool(kinds)} and "
+        f"{counted(len(seen), 'sample')} at {info['sfreq'] / scale['decimate']:g} Hz, from "
+        f"{start:.3f} to {end:.3f} s."
     )
 
 
-def describe_split(header: Table, split: Table) -> str:
-    table = header["config"]["split"]
-    sizes = ", ".join(f"{len(rows)} {name}" for name, rows in split.items())
+def is_regression(header: Table) -> bool:
+    return bool(header["config"]["train"].get("task") == "regression")
+
+
+def split_sentences(table: Table, header: Table) -> Iterator[str]:
+    """Those of a `split` table that took effect, in the run with this header."""
+    table = dict(table)
+    drawn = [name for name in ("test", "validation") if _is_share(table.get(name))]
+    units = {"validation": table["by"], "test": table.get("test_by") or table["by"]}
+    for name, key in (("validation", "by"), ("test", "test_by")):
+        table[key] = unit_text(units[name], is_regression(header)) if name in drawn else None
+    if not table["validation"] and not table.get("column"):
+        table.pop("development", None)
+    shuffle, seed = table.pop("shuffle"), table.pop("seed")
+    if drawn:
+        # Scattered windows would overlap nearly all the others, so they are never shuffled.
+        has_overlap = header.get("layout", {}).get("preprocessing", {}).get("overlap")
+        table["shuffle"] = shuffle and not (
+            has_overlap and all(units[name] == "trial" for name in drawn)
+        )
+        table["seed"] = seed if table["shuffle"] else None
+    return sentences("split", table)
+
+
+def _is_share(amount: Any) -> bool:
+    return bool(amount) and not isinstance(amount, Mapping)
+
+
+def describe_split(header: Table, split: Table, held_out: Table | None = None) -> str:
+    """`held_out` names, for each set, its subjects that gave no training trials."""
+    sizes = series(
+        f"{len(rows):,} {'training' if name == 'train' else name}" for name, rows in split.items()
+    )
+    whole = held_out_sentences(held_out or {})
     if header.get("split_given"):
-        return f"The trials were split into {sizes}."
-    if not any(isinstance(table[name], float) and table[name] for name in ("validation", "test")):
-        table = {key: table[key] for key in table.keys() - {"by", "test_by", "shuffle", "seed"}}
-    return _joined(*sentences("split", table), f"This gave {sizes} trials.")
+        return joined(f"The trials were assigned beforehand to sets of {sizes} trials.", *whole)
+    return joined(
+        *split_sentences(header["config"]["split"], header), f"This gave {sizes} trials.", *whole
+    )
 
 
-def describe_model(header: Table, log: Table, split: Table, title: str = "The model") -> str:
-    """The scaling, the model and how it was fitted."""
+def held_out_sentences(held_out: Table) -> list[str]:
+    return [
+        f"{'Subjects' if len(names) > 1 else 'Subject'} {series(names, most=50)} of the {name} set "
+        f"{'were' if len(names) > 1 else 'was'} held out whole, with no training trials."
+        for name, names in held_out.items()
+        if names
+    ]
+
+
+def describe_model(
+    header: Table,
+    log: Table,
+    split: Table,
+    title: str = "The model",
+    *,
+    has_unseen: bool = False,
+    is_one_of_many: bool = False,
+) -> str:
+    """The scaling, the model and how it was fitted.
+
+    A run that `is_one_of_many` in a study stands for them all, so what only it did is left out.
+    """
     tables = header["config"]
-    model, train = tables["model"], dict(tables["train"])
-    if "validation" not in split:
+    model, members = tables["model"], _members(tables["model"])
+    # Candidates that have no validation set to be weighed on take one from the training trials.
+    is_nested = "validation" not in split and any(
+        {"accuracy", "r2"} & set(row) for row in log["candidates"] if len(members) > 1
+    )
+    train = _effective_training(tables, log, "validation" in split or is_nested)
+    if is_nested:
+        train["refit"] = True
+    if is_one_of_many:
+        train.pop("seed", None)
+    uses_subject = any(one.get("embedding") or one.get("subject_layer") for one in members)
+    return joined(
+        *_scale_sentences(tables["scale"], has_unseen),
+        *_model_sentences(model, None if is_one_of_many else log["candidates"], title),
+        "Held-out subjects got the weights that all subjects share, and the mean of any embeddings."
+        * (has_unseen and uses_subject),
+        "To weigh the candidates, 20% of the training trials served as validation trials."
+        * is_nested,
+        _tuning(header["finetuned"], is_one_of_many) if "finetuned" in header else "",
+        *sentences("augment", tables.get("augment", {}) if log["history"] else {}),
+        *sentences("train", train),
+        "" if is_one_of_many else _outcome(log),
+    )
+
+
+def _members(model: Table) -> list[Table]:
+    tables = [one["model"] for one in model.get("candidates", {}).values()] or [model]
+    return [table.get("fields", table) for table in tables]
+
+
+def _effective_training(tables: Table, log: Table, has_validation: bool) -> dict[str, Any]:
+    """The `train` table, without the settings that had no effect."""
+    train = {"task": "classification"} | dict(tables["train"])
+    if not has_validation:
         train |= {"monitor": "none", "refit": False}
+    if not log["history"]:  # Nothing took a gradient step.
+        task = {"task": "regression"} if train["task"] == "regression" else {}
+        return task | {key: train.get(key) for key in ("target", "class_weights", "refit")}
+    if tables["model"]["name"] == _AUTOENCODER:
+        monitor = "none" if train["monitor"] == "none" else "loss"
+        train |= {"task": "reconstruction", "monitor": monitor}
     if train["monitor"] == "none":
         del train["patience"]
     if "plateau_patience" not in train:
         del train["plateau_factor"], train["plateau_threshold"]
-    members = [one["model"] for one in model.get("candidates", {}).values()] or [model]
-    if not any(member.get("fields", member).get("subject_layer") for member in members):
+    if not any(member.get("subject_layer") for member in _members(tables["model"])):
         train.pop("subject_l2", None)
-    if not log["history"]:  # Nothing took a gradient step.
-        train = {key: train.get(key) for key in ("task", "target", "class_weights", "refit")}
-    tuned = header.get("finetuned")
-    return _joined(
-        *sentences("scale", tables["scale"]),
-        *_model_sentences(model, log["candidates"], title),
-        f"It began as the run {Path(tuned['from']).name}, and was fine-tuned on one subject "
-        f"({settings_text({key: tuned[key] for key in ('weights', 'embedding')})})."
-        if tuned
-        else "",
-        *sentences("augment", tables.get("augment", {})),
-        *sentences("train", train),
-    )
+    return train
 
 
-def _model_sentences(model: Table, rows: list[Table], title: str) -> Iterator[str]:
-    results = {row["name"]: row for row in rows}
+def _scale_sentences(scale: Table, has_unseen: bool) -> Iterator[str]:
+    fitted = ("damp", "align", "components")
+    has_fitted = any(scale.get(key) is not None for key in fitted) or scale.get("whiten")
+    if scale["method"] == "baseline" and not has_fitted:  # Each trial is scaled by itself.
+        scale = {key: scale.get(key) for key in ("method", "tmin", "decimate", "n_times", "clip")}
+    yield from sentences("scale", scale)
+    if has_unseen and scale.get("per_subject") and scale.get("unseen") != "adapt":
+        yield "Held-out subjects were scaled by the statistics of all training trials together."
 
-    def with_settings(table: Table, name: str) -> str:
-        fields = {key: value for key, value in table.get("fields", table).items() if key != "name"}
-        chosen = results.get(name, {}).get("choices")
-        return f"{table['name']} ({settings_text(fields)})" + (
-            f", for which cross-validation within the training trials chose {settings_text(chosen)}"
-            if chosen
-            else ""
-        )
+
+def _model_sentences(model: Table, rows: list[Table] | None, title: str) -> Iterator[str]:
+    """Without `rows`, which say what each candidate chose and earned, it holds for any run."""
+    results = {row["name"]: row for row in rows or ()}
+
+    def with_choices(table: Table, name: str) -> str:
+        if chosen := results.get(name, {}).get("choices"):
+            rounded = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in chosen.items()}
+            return (
+                f"{model_text(table)}, for which cross-validation within the training trials chose "
+                f"{settings_text(rounded)}"
+            )
+        is_tuned = rows is None and table["name"] in ("lda", "riemann")
+        tuned = ", whose other settings were chosen by cross-validation within the training trials"
+        return model_text(table) + tuned * is_tuned
 
     if "candidates" not in model:
-        yield f"{title} was {with_settings(model, model['name'])}."
+        yield f"{title} was {with_choices(model, model['name'])}."
         return
     yield (
         f"{title} was a weighted sum of the outputs of candidates, whose non-negative weights "
@@ -262,19 +237,63 @@ def _model_sentences(model: Table, rows: list[Table], title: str) -> Iterator[st
     for name, candidate in model["candidates"].items():
         weight = results.get(name, {}).get("weight")
         outcome = f"got the weight {weight:.2g}" if weight else "was tried and left out"
-        yield f"The candidate {name}, {with_settings(candidate['model'], name)}, {outcome}."
-        own = _joined(
+        outcome = "was weighed anew in each run" if rows is None else outcome
+        yield f"The candidate {name}, {with_choices(candidate['model'], name)}, {outcome}."
+        own = joined(
             *sentences("augment", candidate["augment"]), *sentences("train", candidate["train"])
         )
         yield f"For it alone: {own}" * bool(own)
 
 
-def describe_software(header: Table) -> str:
-    return f"Software: {', '.join(map(' '.join, header['versions'].items()))}."
+def _tuning(tuned: Table, is_one_of_many: bool) -> str:
+    parent = "the group model" if is_one_of_many else f"the run {Path(tuned['from']).name}"
+    weights = "all of its weights were" if tuned["weights"] == "all" else "only its embedding was"
+    start = "the mean of the others" if tuned["embedding"] == "mean" else "fresh random values"
+    return (
+        f"It began as {parent}, and {weights} fine-tuned on one subject. The embedding of a new "
+        f"subject, if the model had any, began as {start}."
+    )
 
 
-def _joined(*parts: str) -> str:
-    return " ".join(filter(None, parts))
+def _outcome(log: Table) -> str:
+    is_one_network = len({row.get("member") for row in log["history"]}) == 1
+    ended = "Training ended when the loss became NaN." * bool(log.get("diverged"))
+    if not is_one_network or "best_epoch" not in log:
+        return ended
+    last = max(row["epoch"] for row in log["history"])
+    return joined(
+        f"It ran for {counted(last, 'training epoch')}, and number {log['best_epoch']} was kept.",
+        ended,
+    )
+
+
+def describe_software(header: Table, facts: Table | None = None) -> str:
+    """`facts` are those of fit.json, which say where the run was trained."""
+    facts, versions = facts or {}, dict(header["versions"])
+    kinds: Counter[str] = Counter(facts.get("devices", ()))
+    own, jax = versions.pop("megjax"), versions.pop("jax")
+    devices = series(
+        counted(count, f"{kind} device".replace("cpu", "CPU")) for kind, count in kinds.items()
+    )
+    backend = f", with the {facts['backend']} back end" if facts.get("backend") else ""
+    return joined(
+        f"The analysis used megjax {own} and JAX {jax} {cite('bradbury2018')}, with "
+        f"{series(map(' '.join, versions.items()))}.",
+        f"Training ran on {devices}{backend}." * bool(devices),
+        FEEDING.get(facts.get("log", {}).get("feeding"), ""),
+    )
+
+
+def held_out_subjects(path: Path, header: Table, metrics: Table) -> dict[str, list[str]]:
+    """For each held-out set, its subjects that the weights which scored it had not learned."""
+    first_fit = path / folder.BEFORE_REFIT / "fit.json"
+    learned: dict[str, Any] = dict.fromkeys(metrics, header["subjects"])
+    if "validation" in metrics and first_fit.is_file():
+        learned["validation"] = files.read_json(first_fit)["subjects"]
+    return {
+        name: [one for one in scores.get("per_subject", ()) if one not in learned[name]]
+        for name, scores in metrics.items()
+    }
 
 
 def describe_run(path: Path) -> dict[str, Any]:
@@ -282,27 +301,39 @@ def describe_run(path: Path) -> dict[str, Any]:
     header = folder.read_header(path)
     folder.check_finished(path)
     (weights, facts), split = folder.read_fit(path, header), folder.read_split(path)
-    log = facts["log"]
+    log, metrics = facts["log"], files.read_json(path / "metrics.json")
+    held_out = held_out_subjects(path, header, metrics)
+    subjects = list(dict.fromkeys(chain(header["subjects"], *held_out.values())))
+    chosen = validation_chose(header["config"], log) if "validation" in split else []
+    methods = {
+        "data": describe_data(header, subjects),
+        "split": joined(
+            describe_split(header, split, held_out),
+            f"The validation trials chose {series(chosen)}, so their scores are optimistic."
+            * bool(chosen),
+        ),
+        "model": describe_model(header, log, split, has_unseen=any(held_out.values())),
+        "software": describe_software(header, facts),
+    }
     return {
         "path": str(path),
         "model": header["config"]["model"]["name"],
         "parameters": sum(w.size for name, w in weights.items() if name.startswith("params/")),
         "store": header["store"]["path"],
+        "selected": selection_of(header),
         "subjects": header["subjects"],
         "classes": header["classes"],
         "split": {name: len(rows) for name, rows in split.items()},
         "epochs": max((row["epoch"] for row in log["history"]), default=0),
         "best_epoch": log["best_epoch"],
         "candidates": log["candidates"],
-        "metrics": files.read_json(path / "metrics.json"),
+        "metrics": metrics,
         "warnings": header["warnings"],
         "config": header["config"],
         "versions": header["versions"],
         "devices": facts.get("devices", []),
-        "methods": {
-            "data": describe_data(header),
-            "split": describe_split(header, split),
-            "model": describe_model(header, log, split),
-            "software": describe_software(header),
-        },
+        "backend": facts.get("backend"),
+        "feeding": log.get("feeding"),
+        "methods": methods,
+        "references": cited_in(*methods.values()),
     }

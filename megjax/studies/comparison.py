@@ -1,21 +1,23 @@
 """Models' scores on the same trials, with intervals and paired tests."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from megjax import files, stats
-from megjax.errors import MegjaxError, check_choice, listing
+from megjax import files, outputs, stats
+from megjax.errors import MegjaxError, check_choice, listing, wrong_object
 from megjax.files import PathLike
 from megjax.runs.folder import read_header
 from megjax.stats.scores import Score, find_score, scores_of
+from megjax.store import records
 from megjax.studies.outcomes import Predictions, outcomes_of, task_of, true_targets
-from megjax.summaries import as_html, table_text
+from megjax.summaries import summary_html, table_text
 
 if TYPE_CHECKING:  # `megjax compare` starts without JAX and matplotlib.
     from matplotlib.figure import Figure
@@ -53,7 +55,12 @@ class Comparison:
         return "\n\n".join(blocks)
 
     def _repr_html_(self) -> str:
-        return as_html(repr(self))
+        note = ", which also helped to choose the models" * self.is_optimistic
+        tables = {
+            "Scores with 95% intervals": self.summary,
+            f"Differences over {self.unit}s, with Holm-corrected p": self.pairs,
+        }
+        return summary_html(f"{self._score.title} on {self.on}{note}", {}, tables)
 
     @property
     def is_optimistic(self) -> bool:
@@ -133,7 +140,7 @@ class Comparison:
         facts = {"on": self.on, "score": self.score, "unit": self.unit}
         return facts | {"summary": summary, "pairs": pairs}
 
-    def plot(self, axes: Any = None) -> "Figure":
+    def plot(self, axes: Any = None, **style: Any) -> "Figure":
         """Draw each model's score over subjects, and the differences of all pairs.
 
         Parameters
@@ -141,6 +148,9 @@ class Comparison:
         axes : matplotlib Axes | list of Axes | None
             One for the scores, and optionally a second for the differences. By default a new
             figure is made.
+        **style
+            ``color``, ``xlim`` and ``ylim`` for the scores; ``cmap``, ``vlim`` and ``colorbar``
+            for the differences; ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------
@@ -149,8 +159,14 @@ class Comparison:
         from megjax.studies.figures import plot_comparison
 
         points = self.by_subject if self.unit == "subject" else None
-        chance = next(iter(self._predictions.values())).chance()
-        return plot_comparison(self.summary, self.pairs, points, self._score, chance, self.on, axes)
+        return plot_comparison(
+            self.summary, self.pairs, points, self._score, self.chance, self.on, axes, style
+        )
+
+    @property
+    def chance(self) -> float:
+        """The score of a model that ignores its input, such as the share of the largest class."""
+        return next(iter(self._predictions.values())).chance()
 
     @property
     def _score(self) -> Score:
@@ -202,7 +218,8 @@ def compare(
     Parameters
     ----------
     runs : list | dict
-        Two or more runs, or their folders. A dict names them; otherwise their folders do.
+        Two or more runs, or their folders. A dict names them; otherwise their folders do. They
+        may be of different views of one store, such as two kinds of channel.
     on : str | None
         The set of trials. By default "test", or else "validation".
     score : str | None
@@ -224,16 +241,15 @@ def compare(
     >>> comparison.pairs.columns.tolist()
     ['model', 'minus', 'difference', 'low', 'high', 'p_t', 'p_wilcoxon']
     """
-    given = list(runs.values() if isinstance(runs, Mapping) else runs)
-    folders = [
-        files.absolute(run if isinstance(run, str | os.PathLike) else run.path) for run in given
-    ]
+    if not isinstance(runs, Iterable) or isinstance(runs, str):
+        advice = "A study compares its own models, in study.summary and study.pairs."
+        raise wrong_object("a list or a dict of runs", runs, advice * hasattr(runs, "pairs"))
+    # An estimator's run lasts only while it is held.
+    given = list(map(_as_run, runs.values() if isinstance(runs, Mapping) else runs))
+    folders = [run if isinstance(run, Path) else run.current_path() for run in given]
     if len(set(folders)) < max(2, len(folders)):
         raise MegjaxError("Give two runs or more to compare, and each of them once.")
-    names = (
-        list(map(str, runs)) if isinstance(runs, Mapping) else [folder.name for folder in folders]
-    )
-    names = names if len(set(names)) == len(names) else list(map(str, folders))
+    names = list(map(str, runs)) if isinstance(runs, Mapping) else _names(folders)
     headers = [read_header(folder) for folder in folders]
     tables = [
         outcomes_of(folder, header["classes"])
@@ -243,8 +259,10 @@ def compare(
     on = on or next(name for name in ("test", "validation", *sets) if name in sets)
     for i, (name, header, table) in enumerate(zip(names, headers, tables, strict=True)):
         check_choice(f"set of {name}", on, list(table["set"].unique()))
-        tables[i] = table[table["set"] == on].assign(model=name, seed=0)
-        if header["store"]["fingerprint"] != headers[0]["store"]["fingerprint"]:
+        own = table[table["set"] == on]
+        trials = records.whole_rows(header["store"], own["trial"].to_numpy())
+        tables[i] = own.assign(model=name, seed=0, trial=trials)
+        if _fingerprint(header) != _fingerprint(headers[0]):
             raise MegjaxError(
                 f"{name} and {names[0]} were scored on different trials: their stores differ."
             )
@@ -260,3 +278,25 @@ def compare(
             raise MegjaxError(f"{name} and {names[0]} predict different targets for these trials.")
     outcomes = pd.concat(tables, ignore_index=True)
     return Comparison(on, outcomes, find_score(score, task_of(outcomes)).name)
+
+
+def _as_run(given: Any) -> "Run | Path":
+    if isinstance(given, str | os.PathLike):
+        return files.absolute(given)
+    from megjax.runs.run import load_run
+
+    return load_run(given)
+
+
+def _names(folders: list[Path]) -> list[str]:
+    """Their own names if those differ. Otherwise their paths, or numbers where they have none."""
+    if len({folder.name for folder in folders}) == len(folders):
+        return [folder.name for folder in folders]
+    return [
+        f"{folder.name}-{i}" if outputs.temporary_folder(folder) else str(folder)
+        for i, folder in enumerate(folders, 1)
+    ]
+
+
+def _fingerprint(header: dict[str, Any]) -> str:
+    return str(records.whole_identity(header["store"])["fingerprint"])

@@ -1,29 +1,28 @@
 """A study's tables and figures."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from megjax import files
 from megjax.errors import MegjaxError
 from megjax.inputs.splits import select
+from megjax.plots.saving import in_every_format, write_figure
 from megjax.stats.scores import find_score
 from megjax.store.reader import Store
-from megjax.studies import design_checks, designs, figures
+from megjax.studies import design_checks, designs
 from megjax.studies.overview import overview
 from megjax.studies.pairwise import pairwise_decoder, plan_pairs
 from megjax.studies.results import Study
 from megjax.studies.shift import domain_shift
 from megjax.studies.sliding import sliding_decoder
+from megjax.studies.study_plots import study_figures
 from megjax.summaries import number_text
-
-_MOST_HISTORIES = 10
 
 
 def write_results(study: Study, store: Store) -> None:
@@ -32,8 +31,8 @@ def write_results(study: Study, store: Store) -> None:
     for name, table in (tables | {"choices": study.choices}).items():
         if len(table):
             write_table(study.path / name, table)
-    for name, figure in study_figures(study):
-        files.write_figure(study.path / "figures" / f"{name}.png", figure)
+    for name, draw in study_figures(study).items():
+        _write_figure(study, name, draw)
     for name in study.header["config"]["study"]["analyses"]:
         _write_analysis(name, study, store)
 
@@ -78,41 +77,16 @@ def _sliding_options(config: dict[str, Any]) -> dict[str, Any]:
     return {"score": score.name, "target": target}
 
 
-def study_figures(study: Study) -> Iterator[tuple[str, Figure]]:
-    """Each figure, with the name of its file."""
-    score, comparisons = find_score(study.score), list(study.comparisons.values())
-    if study.outcomes["fraction"].notna().any():
-        models = study.header["config"]["study"]["models"]
-        parents = {name: model.get("finetune") for name, model in models.items()}
-        yield "new-subject", figures.plot_learning_curve(study.outcomes, parents, score)
-    else:
-        name = score.name.replace("_", "-")
-        for i, comparison in enumerate(comparisons, 1):
-            yield name if len(comparisons) == 1 else f"{name}-{i}", comparison.plot()
-    last = comparisons[-1]
-    if score.task == "classification":
-        yield "confusion", figures.plot_confusions(last.outcomes, last.on)
-    else:
-        yield "predictions", figures.plot_predicted_values(last.outcomes, last.on)
-    if histories := _histories(study):
-        yield "training", figures.plot_histories(histories)
-
-
-def _histories(study: Study) -> dict[str, list[pd.DataFrame]]:
-    """Those of each model's first runs, by a title. A model with a closed form has none."""
-    histories = {}
-    for model, runs in study.runs.groupby("model", sort=False):
-        tables = [pd.read_csv(path / "history.csv") for path in runs["path"][:_MOST_HISTORIES]]
-        if tables := [table for table in tables if len(table)]:
-            histories[f"{model}: {len(tables)} of {len(runs)} runs"] = tables
-    return histories
+def _write_figure(study: Study, name: str, draw: Callable[[], Any]) -> None:
+    write_figure(draw, *in_every_format(study.path / "figures", name))
 
 
 def _write_analysis(name: str, study: Study, store: Store) -> None:
     if name == "overview":
         data = overview(store)
-        files.write_figure(study.path / "figures" / "evoked.png", data.plot_evoked())
-        files.write_figure(study.path / "figures" / "band-powers.png", data.plot_band_powers())
+        _write_figure(study, "evoked", data.plot_evoked)
+        if data.bands:
+            _write_figure(study, "band-powers", data.plot_band_powers)
         return
     config, stem = study.header["config"], name
     if name in ("sliding", "generalization") and study.score != "accuracy":
@@ -131,7 +105,7 @@ def _write_analysis(name: str, study: Study, store: Store) -> None:
         options = _fold_options(config, store) | _sliding_options(config)
         result = sliding_decoder(store, generalize=name == "generalization", **options)
         files.write_csv(study.path / f"{stem}.csv", result.to_frame())
-    files.write_figure(study.path / "figures" / f"{stem}.png", result.plot())
+    _write_figure(study, stem, result.plot)
     result.save(saved)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from megjax.inputs.features import BANDS, relative_band_power
+from megjax.plots.canvas import canvas
 from megjax.plots.curves import draw_curve, draw_curves
-from megjax.plots.sensors import draw_field, main_type
-from megjax.plots.style import GUIDE, grid, palette
+from megjax.plots.sensors import draw_fields, main_type
+from megjax.plots.style import GUIDE, name_ticks, short
 from megjax.store.classes import Label
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, read_in_chunks
@@ -33,34 +34,33 @@ class Overview:
         info, times = self.layout.info, self.layout.times
         picks, factor, unit = main_type(info)
         peak = self.evoked[:, picks].var(axis=0).sum(axis=0).argmax()
-        top = np.abs(self.evoked[:, picks, peak]).max()
-        with grid(1 + len(self.classes), 5, (2.7, 2.3)) as (figure, (course, *axes)):
-            strengths = factor * np.sqrt(np.mean(self.evoked[:, picks] ** 2, axis=1))
-            colours = palette(len(self.classes))
-            for ax, label, field, strength, colour in zip(
-                axes, self.classes, self.evoked, strengths, colours, strict=True
-            ):
-                draw_curve(course, times, strength, colour=colour)
-                draw_field(ax, field[:, peak], info, top)
-                ax.set_title(f"{label} at {times[peak]:.3f} s", color=colour)
+        strengths = factor * np.sqrt(np.mean(self.evoked[:, picks] ** 2, axis=1))
+        count = 1 + len(self.classes)
+        with canvas(None, None, (2.6, 2.3), count, columns=3 if count in (5, 6) else 4) as sheet:
+            (course, *axes), colours = sheet.axes, sheet.colours(len(self.classes))
+            draw_fields(sheet, axes, self.evoked[:, :, peak], info)
+            for ax, label, line, colour in zip(axes, self.classes, strengths, colours, strict=True):
+                draw_curve(course, times, line, None, colour)
+                ax.set_title(f"{short(label, 20)} at {times[peak]:.3f} s", color=colour)
             course.axvline(times[peak], **GUIDE)
             course.set(
                 xlabel="Time (s)", ylabel=f"Root mean square ({unit})", title="Evoked responses"
             )
-            return figure
+        return sheet.figure
 
     def plot_band_powers(self) -> Figure:
-        names, info = [f"{low:g}-{high:g} Hz" for low, high in self.bands], self.layout.info
-        with grid(1 + len(names), 4, (3.0, 2.4)) as (figure, (lines, *axes)):
-            draw_curves(
-                lines, range(len(names)), self.powers.mean(axis=1), None, self.classes, "Class"
-            )
-            lines.set_xticks(range(len(names)), names, rotation=40, ha="right")
-            lines.set(ylabel="Share of power", title="Mean over channels")
-            for ax, name, powers in zip(axes, names, self.powers.mean(axis=0).T, strict=True):
-                draw_field(ax, powers, info, unit="Share of power")
-                ax.set_title(f"{name}, all classes")
-            return figure
+        """Each class's share of power in each band, and where on the head each band lies."""
+        names = [f"{low:g}-{high:g}" for low, high in self.bands]
+        with canvas(None, None, (2.6, 2.3), 1 + len(names), columns=4) as sheet:
+            lines, *axes = sheet.axes
+            draw_curves(sheet, lines, range(len(names)), self.powers.mean(1), None, self.classes)
+            name_ticks(lines, "x", names)
+            lines.set(xlabel="Band (Hz)", ylabel="Share of power", title="Mean over channels")
+            sheet.legend(lines, "Class")
+            draw_fields(sheet, axes, self.powers.mean(axis=0).T, self.layout.info, "Share of power")
+            for ax, name in zip(axes, names, strict=True):
+                ax.set_title(f"{name} Hz, all classes")
+        return sheet.figure
 
 
 def overview(store: Store) -> Overview:

@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from megjax.interpret.saving import Saved
-from megjax.plots.matrices import draw_matrix
+from megjax.references import cite
 from megjax.store.classes import Label, label_array
-from megjax.studies.figures import canvas
 from megjax.studies.similarity import ModelCorrelation, correlate_with_model
-from megjax.studies.time_course import Correction, Measure, TimeCourse, add_legend, describe_folds
+from megjax.studies.time_course import Correction, Measure, TimeCourse, describe_folds
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MEASURES = {"accuracy": ("Pairwise accuracy", 0.5), "mahalanobis": ("Crossnobis distance", 0.0)}
 """Each score's title and its level at chance."""
@@ -118,7 +119,9 @@ class PairwiseScores(TimeCourse, Saved):
         table["first"], table["second"] = (np.tile(names[i], len(index)) for i in (first, second))
         return table.assign(**{self.score: self.scores[..., first, second].ravel()})
 
-    def plot(self, axes: Any = None, *, test: Correction | None = "cluster") -> Figure:
+    def plot(
+        self, axes: Any = None, *, test: Correction | None = "cluster", **style: Any
+    ) -> "Figure":
         """Draw the mean over pairs through time, and the mean matrix at its peak.
 
         Parameters
@@ -128,32 +131,42 @@ class PairwiseScores(TimeCourse, Saved):
             made.
         test : "cluster" | "max" | None
             Mark where this test of `p_values` gives p < 0.05. By default "cluster".
+        **style
+            ``color``, ``xlim`` and ``ylim`` for the curve; ``cmap``, ``vlim`` and ``colorbar``
+            for the matrix; ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        with canvas(axes, 2, (4.6, 3.8)) as (figure, (first, *others)):
-            self._draw_curve(first, "Mean over all pairs of classes", test)
-            add_legend(first, axes)
+        from megjax.plots.canvas import canvas
+        from megjax.plots.matrices import draw_matrix
+
+        with canvas(axes, style, (4.4, 3.7), 2, least=1) as sheet:
+            first, *others = sheet.axes
+            self._draw_curve(sheet, first, "Mean over all pairs of classes", test)
+            sheet.legend(first)
             for ax in others:
                 peak = self._curves.mean(axis=0).argmax()
-                draw_matrix(
-                    ax, self.scores[:, peak].mean(axis=0), self.classes, self._measure.title
-                )
+                matrix = self.scores[:, peak].mean(axis=0)
+                image = draw_matrix(ax, matrix, self.classes, sheet.scale(matrix, self.chance))
+                sheet.colorbar(image, [ax], self._measure.title)
                 ax.set_title(f"Each pair at the peak, {self.times[peak]:.3f} s")
-            return figure
+        return sheet.figure
 
-    def methods(self) -> str:
-        """Say how the result was made, in sentences for a paper's methods section."""
+    def _describe_analysis(self) -> str:
         shrinkage = self.settings["shrinkage"]
         amount = "oracle approximating shrinkage" if shrinkage is None else f"{shrinkage:g}"
-        measure = "its accuracy" if self.score == "accuracy" else "the crossnobis distance"
+        measure = (
+            "its accuracy"
+            if self.score == "accuracy"
+            else f"the crossnobis distance {cite('walther2016')}"
+        )
         return (
             f"For each subject, time and pair of the {len(self.classes)} classes, a linear "
             f"discriminant gave {measure}. Channels were whitened by the training trials' noise "
             f"covariance, pooled over classes and times and shrunk towards its diagonal by "
-            f"{amount}. {describe_folds(self.settings)}"
+            f"{amount} {cite('guggenmos2018')}. {describe_folds(self.settings)}"
         )
 
     @cached_property

@@ -1,24 +1,24 @@
 """Domain shift: how far each test set lies from the training set."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 from megjax.errors import MegjaxError
 from megjax.files import PathLike
 from megjax.inputs.features import fit_standardized_pca, summary_features
 from megjax.interpret.saving import Saved
-from megjax.plots.curves import draw_side_legend
-from megjax.plots.style import palette
+from megjax.references import cite
 from megjax.runs.run import Run, load_run
 from megjax.stats.projections import tsne
 from megjax.store.reader import Store, read_in_chunks
-from megjax.studies.figures import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_TRIALS = 500
 _VARIANCE = 0.95
@@ -46,6 +46,9 @@ class DomainShift(Saved):
     def __repr__(self) -> str:
         return repr(self.distances())
 
+    def _for_notebooks(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        return "Domain shift", {"Distances from the training trials": self.distances()}
+
     def distances(self) -> pd.DataFrame:
         """Measure how far each set lies from the training trials.
 
@@ -71,7 +74,24 @@ class DomainShift(Saved):
         x, y = self.tsne.T
         return pd.DataFrame({"set": self.sets, "label": self.labels, "tsne1": x, "tsne2": y})
 
-    def plot(self, axes: Any = None) -> Figure:
+    def methods(self) -> str:
+        """Say how the result was made, in sentences for a paper's methods section."""
+        return (
+            f"To measure domain shift, up to {_MOST_TRIALS} trials of each set were described by "
+            f"summary features of their channels {cite('jochems')}. These were standardised and "
+            f"reduced to the principal components that held {_VARIANCE:.0%} of the training "
+            f"trials' variance, and mapped by t-SNE {cite('maaten2008')}."
+        )
+
+    def caption(self) -> str:
+        """Say how far each set lies from the training trials."""
+        others = self.distances().query("set != 'train'")
+        listed = ", ".join(f"{row.set} {row.pca_centroid:.3g}" for row in others.itertuples())
+        return (
+            f"The distance of each set's centroid from the training set's, in PCA space: {listed}."
+        )
+
+    def plot(self, axes: Any = None, **style: Any) -> "Figure":
         """Draw the t-SNE map, coloured by set and by class.
 
         Parameters
@@ -79,22 +99,29 @@ class DomainShift(Saved):
         axes : matplotlib Axes | list of Axes | None
             One for the sets, and optionally a second for the classes. By default a new figure
             is made.
+        **style
+            ``color``, ``xlim``, ``ylim``, ``title`` and ``show``, which are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from megjax.plots.canvas import canvas
+        from megjax.plots.curves import MOST_LINES, legend_entry
+
         views = [("set", self.sets, self.sets), ("label", self.labels, sorted(self.labels))]
-        with canvas(axes, len(views), (4.8, 3.6)) as (figure, panels):
-            for ax, (title, values, order) in zip(panels, views, strict=False):
+        with canvas(axes, style, (4.8, 3.6), len(views), least=1) as sheet:
+            for ax, (title, values, order) in zip(sheet.axes, views, strict=False):
                 names = list(dict.fromkeys(order))
-                for name, colour in zip(names, palette(len(names)), strict=True):
+                for name, colour in zip(names, sheet.colours(len(names)), strict=True):
                     x, y = self.tsne[np.array(values) == name].T
-                    ax.scatter(x, y, s=9, color=colour, label=f" {name}")
+                    ax.scatter(x, y, s=9, color=colour, label=legend_entry(name))
                 ax.set(xlabel="t-SNE 1 (a.u.)", ylabel="t-SNE 2 (a.u.)")
                 ax.set_title(f"Trials' features, by {title}")
-                draw_side_legend(ax, len(names))
-            return figure
+                if len(names) <= MOST_LINES:
+                    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+            sheet.limit(*sheet.axes)
+        return sheet.figure
 
 
 def domain_shift(

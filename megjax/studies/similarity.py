@@ -1,20 +1,22 @@
 """Representational similarity: how well a model's dissimilarities match the measured ones."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy.spatial.distance import squareform
 from scipy.stats import rankdata
 
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.interpret.saving import Saved
+from megjax.references import cite
 from megjax.store.classes import Label
 from megjax.studies.designs import check_count
-from megjax.studies.figures import canvas
-from megjax.studies.time_course import Correction, Measure, TimeCourse, add_legend
+from megjax.studies.time_course import Correction, Measure, TimeCourse
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,7 +59,9 @@ class ModelCorrelation(TimeCourse, Saved):
             )
         return table
 
-    def plot(self, axes: Any = None, *, test: Correction | None = "cluster") -> Figure:
+    def plot(
+        self, axes: Any = None, *, test: Correction | None = "cluster", **style: Any
+    ) -> "Figure":
         """Draw the mean correlation over time, with the noise ceiling.
 
         Parameters
@@ -66,30 +70,35 @@ class ModelCorrelation(TimeCourse, Saved):
             Where to draw. By default a new figure is made.
         test : "cluster" | "max" | None
             Mark where this test of `p_values` gives p < 0.05. By default "cluster".
+        **style
+            ``color``, ``xlim``, ``ylim``, ``title`` and ``show``, which are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        with canvas(axes, 1, (5.5, 3.6)) as (figure, (ax,)):
-            self._draw_curve(ax, f"Similarity to {self.settings['name']}", test)
-            if self.noise_ceiling is not None:
-                style: Any = {"color": "0.85", "linewidth": 0, "zorder": 0}
-                ax.fill_between(self.times, *self.noise_ceiling, label="Noise ceiling", **style)
-            add_legend(ax, axes)
-            return figure
+        from megjax.plots.canvas import canvas
 
-    def methods(self) -> str:
-        """Say how the result was made, in sentences for a paper's methods section."""
+        with canvas(axes, style, (5.6, 3.5)) as sheet:
+            (ax,) = sheet.axes
+            if self.noise_ceiling is not None:
+                band: Any = {"color": "0.5", "alpha": 0.25, "linewidth": 0, "zorder": 0}
+                ax.fill_between(self.times, *self.noise_ceiling, label="Noise ceiling", **band)
+            self._draw_curve(sheet, ax, f"Similarity to {self.settings['name']}", test)
+            sheet.legend(ax)
+        return sheet.figure
+
+    def _describe_analysis(self) -> str:
         text = (
             f"Each subject's dissimilarities at each time were compared with those of "
-            f"{self.settings['name']} by {self._measure.title} over pairs of classes."
+            f"{self.settings['name']} by {self._measure.title} over pairs of classes "
+            f"{cite('kriegeskorte2008')}."
         )
         if self.noise_ceiling is None:
             return text
         return (
             f"{text} The noise ceiling runs from the mean correlation of each subject with the "
-            "mean of the others, to that with the mean of all."
+            f"mean of the others, to that with the mean of all {cite('nili2014')}."
         )
 
     @property

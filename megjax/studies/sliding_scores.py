@@ -1,24 +1,29 @@
 """The result of `sliding_decoder`."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from megjax.errors import MegjaxError, check_choice, listing
 from megjax.interpret.saving import Saved
+from megjax.prose import counted, in_a_sentence, joined
+from megjax.references import cite
 from megjax.stats.scores import find_score
 from megjax.store.classes import Label
-from megjax.studies.figures import ALPHA, canvas
-from megjax.studies.time_course import Correction, Measure, TimeCourse, add_legend, describe_folds
+from megjax.studies.time_course import ALPHA, Correction, Measure, TimeCourse, describe_folds
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from megjax.plots.canvas import Canvas
 
 _MODELS = {
     "logistic": "logistic regression on standardised channels (C = {C:g})",
-    "lda": "linear discriminant analysis with Ledoit-Wolf shrinkage",
+    "lda": f"linear discriminant analysis with Ledoit-Wolf shrinkage {cite('ledoit2004')}",
     "ridge": "ridge regression of {target} on standardised channels",
 }
 # A matrix has thousands of tests, and its outline needs p only near the level of significance.
@@ -124,7 +129,9 @@ class SlidingScores(TimeCourse, Saved):
         # The constructor would round the first time to a whole sample.
         return evoked.shift_time(self.times[0], relative=False)
 
-    def plot(self, axes: Any = None, *, test: Correction | None = "cluster") -> Figure:
+    def plot(
+        self, axes: Any = None, *, test: Correction | None = "cluster", **style: Any
+    ) -> "Figure":
         """Draw the mean score over time, and the generalisation matrix if there is one.
 
         Parameters
@@ -134,37 +141,55 @@ class SlidingScores(TimeCourse, Saved):
             made.
         test : "cluster" | "max" | None
             Mark where this test of `p_values` gives p < 0.05. By default "cluster".
+        **style
+            ``color``, ``xlim`` and ``ylim`` for the curve; ``cmap``, ``vlim`` and ``colorbar``
+            for the matrix; ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        with canvas(axes, self.scores.ndim - 1, (4.6, 3.6)) as (figure, (first, *others)):
-            self._draw_curve(first, "A linear decoder at each time", test)
-            add_legend(first, axes)
-            for ax in others:
-                self._draw_generalization(ax, test)
-            return figure
+        from megjax.plots.canvas import canvas
 
-    def methods(self) -> str:
-        """Say how the result was made, in sentences for a paper's methods section."""
-        settings = self.settings
+        size = (5.6, 3.5) if self.scores.ndim == 2 else (4.4, 3.7)
+        with canvas(axes, style, size, self.scores.ndim - 1, least=1) as sheet:
+            first, *others = sheet.axes
+            self._draw_curve(sheet, first, "A linear decoder at each time", test)
+            sheet.legend(first)
+            for ax in others:
+                self._draw_generalization(sheet, ax, test)
+        return sheet.figure
+
+    def _describe_analysis(self) -> str:
+        settings, score = self.settings, in_a_sentence(self._measure.title)
         if not settings:
-            return "A logistic regression was cross-validated within each subject at each time."
-        samples = settings["window_samples"]
-        sentences = [
-            f"A decoder was trained for each subject and "
-            f"{'time' if samples == 1 else f'window of {samples} samples'}, by "
-            f"{_MODELS[settings['model']].format(**settings)}."
-        ]
-        for side in ("train", "test"):
-            if condition := settings[side]:
-                terms = (f"{column} {listing(values)}" for column, values in condition.items())
-                sentences.append(f"It was {side}ed on the trials with {' and '.join(terms)}.")
-        sentences.append(describe_folds(settings))
-        if left_out := settings["n_without_target"]:
-            sentences.append(f"{left_out} trials had no target, and were left out.")
-        return " ".join(sentences)
+            return (
+                "A logistic regression was cross-validated within each subject at each time. The "
+                f"score was {score}."
+            )
+        samples, alpha = settings["window_samples"], settings["alpha"]
+        penalty = "chosen by leave-one-out error" if alpha is None else f"{alpha:g}"
+        return joined(
+            f"For each of {counted(len(self.subjects), 'subject')}, a decoder was trained at "
+            f"{counted(len(self.times), 'time')} from {self.times[0]:.3f} to {self.times[-1]:.3f} s"
+            f"{f', on windows of {samples} samples' * (samples > 1)}, by "
+            f"{_MODELS[settings['model']].format(**settings)}.",
+            f"The penalty was {penalty}." * (settings["model"] == "ridge"),
+            *(
+                f"It was {side}ed on the trials with "
+                f"{' and '.join(f'{k} {listing(v)}' for k, v in settings[side].items())}."
+                for side in ("train", "test")
+                if settings[side]
+            ),
+            describe_folds(settings),
+            f"The score was {score}.",
+            f"{settings['n_without_target']} trials had no target, and were left out."
+            * bool(settings["n_without_target"]),
+            f"Each decoder was also tested at every other time {cite('king2014')}."
+            * (self.scores.ndim == 3),
+            f"Its weights were turned into activation patterns {cite('haufe2014')}."
+            * (self.patterns is not None),
+        )
 
     @property
     def _measure(self) -> Measure:
@@ -172,17 +197,13 @@ class SlidingScores(TimeCourse, Saved):
         chances = np.full(len(self.subjects), self.chance) if self.chances is None else self.chances
         return Measure(score.title, self.scores, chances, score.chance_title, score.sign)
 
-    def _draw_generalization(self, ax: Axes, test: Correction | None) -> None:
+    def _draw_generalization(self, sheet: "Canvas", ax: "Axes", test: Correction | None) -> None:
         score, mean, times = find_score(self.score), self.scores.mean(axis=0), self.times
-        reach = np.abs(mean - self.chance).max() or 1e-3
-        low, high = self.chance - reach, self.chance + reach
-        colours = "RdBu_r" if score.sign > 0 else "RdBu"
-        image = ax.pcolormesh(
-            times, times, mean, cmap=colours, vmin=low, vmax=high, rasterized=True
-        )
-        ax.figure.colorbar(image, label=score.title).ax.set_ylim(
-            *np.clip([low, high], *score.limits)
-        )
+        scale = sheet.scale(mean, self.chance, signed="RdBu_r" if score.sign > 0 else "RdBu")
+        ax.grid(False)
+        image = ax.pcolormesh(times, times, mean, rasterized=True, **scale)
+        if bar := sheet.colorbar(image, [ax], score.title):
+            bar.ax.set_ylim(*np.clip(image.get_clim(), *score.limits))
         title = "Temporal generalisation"
         if test is not None and self.is_testable and len(times) > 1:
             count = _SIGN_FLIPS_FOR_AN_OUTLINE if len(self.subjects) > 1 else None

@@ -1,24 +1,33 @@
 """The statistics and the curve that all time-resolved results share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from megjax.errors import MegjaxError, check_choice
-from megjax.plots.curves import draw_curve, draw_guides, draw_marks
-from megjax.plots.scores import draw_chance
+from megjax.prose import joined
+from megjax.runs.sentences import sentences
 from megjax.stats import sign_flip_test, t_interval
 from megjax.stats.intervals import Peak, peak_interval
 from megjax.stats.significance import p_against_null
-from megjax.studies.figures import ALPHA
+from megjax.stats.wording import describe_correction, describe_sign_flips
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from megjax.plots.canvas import Canvas
 
 Correction = Literal["cluster", "max"]
 
+ALPHA = 0.05
+
 _SIGN_FLIPS = 4096
 _ROUNDING = 1e-6
+_ABOUT_CLUSTERS = (
+    " A cluster shows that there is an effect, but its edges are not the effect's onset and end."
+)
 
 
 class Measure(NamedTuple):
@@ -47,22 +56,60 @@ class TimeCourse(ABC):
     def _measure(self) -> Measure: ...
 
     @abstractmethod
-    def methods(self) -> str:
-        """Say how the result was made, in sentences for a paper's methods section."""
+    def _describe_analysis(self) -> str: ...
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._describe_peak()}>"
 
+    def _for_notebooks(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        measure, curves = self._measure, self._curves
+        peaks = (measure.sign * curves).argmax(axis=1)
+        table = pd.DataFrame({"subject": self.subjects, "time": self.times[peaks]})
+        table = table.assign(peak=curves[np.arange(len(peaks)), peaks], chance=measure.chances)
+        return f"{measure.title} at {len(self.times)} times", {"Each subject's best time": table}
+
+    def methods(self, test: Correction | None = "cluster") -> str:
+        """Say how the result was made and tested, in sentences for a paper's methods section.
+
+        Parameters
+        ----------
+        test : "cluster" | "max" | None
+            The test that you report, as in `p_values`. By default "cluster". None leaves it out.
+
+        Returns
+        -------
+        str
+        """
+        check_choice("test", test, ("cluster", "max", None))
+        how = ""
+        if test is not None and len(self.subjects) > 1:
+            how = describe_sign_flips(len(self.subjects), test)
+        elif test is not None and self.null is not None:
+            how = (
+                f"a one-sided test against {self.null.shape[1]:,} repetitions with shuffled "
+                f"labels, {describe_correction(test)}"
+            )
+        return joined(
+            self._describe_analysis(),
+            "Intervals over subjects are 95% t-intervals, and that of the peak's time is a "
+            "percentile bootstrap of the subjects." * (len(self.subjects) > 1),
+            f"The difference from chance was tested by {how}." * bool(how),
+        )
+
     def caption(self) -> str:
-        """Return a caption for the default figure: the methods, the peak and the test."""
-        text = f"{self.methods()} {self._describe_peak()}."
+        """Return a caption for the default figure: the peak and the test."""
+        text = f"{self._describe_peak()}."
         if not self.is_testable:
             return text
+        if len(self.subjects) > 1 and 2.0 ** -len(self.subjects) >= ALPHA:
+            count = len(self.subjects)
+            return f"{text} A test over {count} subjects cannot reach p < {ALPHA}, which takes 5."
         how = "sign flips over subjects" if len(self.subjects) > 1 else "permutations"
+        count = int((self._curve_p_values("cluster") < ALPHA).sum())
         return (
-            f"{text} Marks show clusters with p < {ALPHA} by {how}. A cluster shows that there is "
-            "an effect, but its edges are not the effect's onset and end."
-        )
+            f"{text} Clusters with p < {ALPHA} by {how} hold {count or 'none'} of the "
+            f"{len(self.times)} times."
+        ) + _ABOUT_CLUSTERS * bool(count)
 
     @property
     def is_testable(self) -> bool:
@@ -203,29 +250,28 @@ class TimeCourse(ABC):
         check_choice("subject", subject, self.subjects)
         return self.subjects.index(subject)
 
-    def _draw_curve(self, ax: Axes, title: str, test: Correction | None) -> None:
+    def _draw_curve(self, sheet: "Canvas", ax: "Axes", title: str, test: Correction | None) -> None:
+        from megjax.plots.curves import draw_curve, draw_guides, draw_marks
+        from megjax.plots.scores import draw_chance
+
         check_choice("test", test, ("cluster", "max", None))
-        measure, curves = self._measure, self._curves
+        measure, curves, (colour,) = self._measure, self._curves, sheet.colours(1)
         name = "Mean, 95% interval over subjects" if len(curves) > 1 else None
-        draw_curve(ax, self.times, curves.mean(axis=0), t_interval(curves, axis=0), label=name)
-        draw_guides(ax, self.times, True, measure.chances.mean())
+        draw_curve(ax, self.times, curves.mean(axis=0), t_interval(curves, axis=0), colour, name)
+        draw_guides(ax, self.times, True, None)
         draw_chance(ax, measure.chances.mean(), measure.chance_title)
         if test is not None and self.is_testable:
             what = "In a cluster with" if test == "cluster" else "Maximum statistic,"
             draw_marks(ax, self.times[self._curve_p_values(test) < ALPHA], f"{what} p < {ALPHA}")
         ax.set(xlabel="Time (s)", ylabel=measure.title, title=title)
-
-
-def add_legend(first: Axes, given_axes: Any) -> None:
-    """Below a figure of our own, and inside axes that the user gave."""
-    if given_axes is None:
-        first.figure.legend(loc="outside lower left", ncols=2)
-    else:
-        first.legend()
+        sheet.limit(ax)
 
 
 def describe_folds(settings: dict[str, Any]) -> str:
-    """The sentences on cross-validation and pseudo-trials."""
+    """The sentences on the choice of trials, cross-validation and pseudo-trials."""
+    selected = [
+        text for asked in settings.get("selected", ()) for text in sentences("select", asked)
+    ]
     text = f"It was scored on {settings['n_trials']} trials in all, "
     if settings["n_folds"] > 1:
         text += f"by {settings['n_folds']}-fold cross-validation over {settings['by']}s."
@@ -236,4 +282,4 @@ def describe_folds(settings: dict[str, Any]) -> str:
             f" Within each fold, groups of {settings['pseudo_trials']} trials of one class were "
             "averaged into pseudo-trials."
         )
-    return text
+    return joined(*selected, text)

@@ -1,5 +1,6 @@
 """The folder that a time-resolved command writes."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import mne
 import pandas as pd
 
 from megjax import files
+from megjax.plots.saving import in_every_format, write_figure
 from megjax.studies.pairwise_scores import PairwiseScores
 from megjax.studies.similarity import ModelCorrelation
 from megjax.studies.sliding_scores import SlidingScores
@@ -25,7 +27,7 @@ def write_time_course(
         files.write_csv(scratch / "summary.csv", summary)
         if result.scores.size <= _MOST_SCORES_AS_TEXT:
             files.write_csv(scratch / "scores.csv", result.to_frame())
-        files.write_figure(scratch / "figure.png", result.plot(test=correction))
+        write_figure(partial(result.plot, test=correction), *in_every_format(scratch, "figure"))
         if isinstance(result, SlidingScores) and result.patterns is not None:
             evokeds = [result.to_evoked(label) for label in result.classes] or [result.to_evoked()]
             mne.write_evokeds(scratch / "patterns-ave.fif", evokeds, verbose="error")

@@ -66,7 +66,7 @@ def test_the_planted_effect_is_found_saved_and_drawn(tmp_path, run):
     course, head, _ = result.plot().axes
     lines = [line.get_ydata() for line in course.lines if line.get_label()[0] != "_"]
     np.testing.assert_allclose(lines, result.per_class.sum(axis=1))
-    assert head.images[0].get_clim()[1] == pytest.approx(result.values[3].sum())
+    assert head.collections[0].get_clim()[1] == pytest.approx(result.values[3].sum())
     assert "at chance" in replace(result, at_chance=True).plot().get_suptitle()
 
 

@@ -188,7 +188,9 @@ def test_patterns_are_the_regression_of_sensors_on_components(tmp_path, store):
     )
     field, gain, _ = result.plot(count=1).axes
     np.testing.assert_allclose(gain.lines[0].get_ydata(), np.abs(response), atol=1e-6)
-    assert field.images[0].get_clim()[1] == pytest.approx(1e6 * np.abs(expected[best]).max(), 1e-3)
+    assert field.collections[0].get_clim()[1] == pytest.approx(
+        1e6 * np.abs(expected[best]).max(), 1e-3
+    )
 
 
 @pytest.mark.slow

@@ -1,15 +1,15 @@
 """An importance map, with its tables and figures."""
 
 from dataclasses import dataclass, replace
-from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 import pandas as pd
 
 from megjax.errors import MegjaxError, check_choice, warn
-from megjax.interpret.permutation.statistics import By, Correction, MapStatistics
+from megjax.interpret.permutation.statistics import TESTS, By, Correction, MapStatistics
+from megjax.interpret.permutation.wording import caption_map, describe_map
 from megjax.interpret.saving import Saved
 from megjax.store.layout import with_rate
 
@@ -73,9 +73,11 @@ class Importance(MapStatistics, Saved):
         )
         return f"<Importance over {shape}, by {self.settings['score']}; peak at {peak}>"
 
-    def _repr_html_(self) -> str:
-        table = self.to_frame(correction=None).nlargest(5, "importance")
-        return f"<p>{escape(repr(self))}</p>{table.to_html(index=False)}"
+    def _for_notebooks(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        table = self.to_frame().drop(columns=["channels", "start", "stop"], errors="ignore")
+        title = f"Importance over {self.over.replace('_', ' and ')}: the {self.measure}"
+        highest = table.dropna(subset="importance").nlargest(5, "importance")
+        return title, {f"The highest of its {len(table):,} parts": highest}
 
     def to_frame(self, by: By = None, correction: Correction | None = "max") -> pd.DataFrame:
         """The map as a table, with one row for each part.
@@ -92,7 +94,8 @@ class Importance(MapStatistics, Saved):
         DataFrame
             The coordinates and the `importance`, which `low` and `high` bound over permutations.
             With several subjects the overall table adds `subject_mean`, its interval over
-            subjects in `subject_low` and `subject_high`, and the corrected `p`.
+            subjects in `subject_low` and `subject_high`, and the corrected `p`, whose test is named
+            in ``table.attrs["test"]``.
         """
         check_choice("correction", correction, ("max", "cluster", None))
         axes = dict(self.axes) if by is None else {by: self._names(by), **self.axes}
@@ -124,7 +127,10 @@ class Importance(MapStatistics, Saved):
         if "channel" in axes:
             listed = [", ".join(self.info["ch_names"][i] for i in group) for group in self.members]
             columns["channels"] = np.array(listed)[positions["channel"]]
-        return pd.DataFrame(columns)
+        table = pd.DataFrame(columns)
+        if correction is not None and "p" in table:
+            table.attrs["test"] = TESTS[correction]
+        return table
 
     def to_evoked(self) -> mne.Evoked:
         """The map as an Evoked, for MNE's plots and tests. Frequencies take the place of times.
@@ -176,20 +182,78 @@ class Importance(MapStatistics, Saved):
         means, deviations = self.means[:, index], self.deviations[:, index]
         return replace(self, axes=axes, means=means, deviations=deviations, layers=[])
 
-    def plot(self, by: By = None) -> "Figure":
-        """Draw a time course or spectrum with its intervals, a topomap, or both, as fits the map.
+    def methods(self, correction: Correction | None = "max") -> str:
+        """Say how the map was made and tested, in sentences for a paper's methods section.
+
+        Parameters
+        ----------
+        correction : {"max", "cluster"} or None, default "max"
+            The test that you report, as in `p_values`. None leaves it out.
+
+        Returns
+        -------
+        str
+        """
+        return describe_map(self, correction)
+
+    def caption(self, correction: Correction | None = "max") -> str:
+        """Say where the map peaks, and how much of it is significant.
+
+        Parameters
+        ----------
+        correction : {"max", "cluster"} or None, default "max"
+            The test, as in `p_values`. None leaves it out.
+
+        Returns
+        -------
+        str
+        """
+        return caption_map(self, correction)
+
+    def plot(
+        self,
+        by: By = None,
+        *,
+        axes: Any = None,
+        correction: Correction | None = "max",
+        **style: Any,
+    ) -> "Figure":
+        """Draw a time course or spectrum, a head, or both, as fits the map.
+
+        Windows and bands that you named are bars. So are sensors without positions, and a few
+        sensors are named markers on the head. Intervals are over subjects, if there are several.
 
         Parameters
         ----------
         by : {"subject", "class"}, optional
-            Draw a line or a panel for each subject or class.
+            Draw a line or a panel for each subject or class. Over 12 lines become rows of colours.
+        axes : matplotlib Axes or list of Axes, optional
+            Where to draw, with one for each panel. Of a map of sensors by time or frequency, one
+            gets the lines alone. By default a new figure is made.
+        correction : {"max", "cluster"} or None, default "max"
+            Mark the parts with p < 0.05 by this test of `p_values`. The default is that of
+            `to_frame`. Figures by subject or class, and lines for each sensor, have no marks.
+        **style
+            ``color``, ``xlim`` and ``ylim`` for curves and bars; ``cmap``, ``vlim`` and
+            ``colorbar`` for heads; ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt
+        >>> figure, (left, right) = plt.subplots(1, 2, layout="constrained")
+        >>> _ = megjax.importance(run, "time").plot(axes=left, color="black")
+        >>> _ = megjax.importance(run, "sensors").plot(axes=right, cmap="viridis", vlim=(0, 1))
         """
+        check_choice("correction", correction, (*TESTS, None))
         if by is not None and "kernel" in self.axes:
             warn("by is ignored in a figure of all kernels. Use result.kernel(name).plot(by).")
-        from megjax.interpret.permutation.figures import plot_importance
+        from megjax.interpret.permutation.figures import ImportanceFigure
 
-        return plot_importance(self, by)
+        figure = ImportanceFigure(self, by, correction, axes, style)
+        if correction == "cluster" and not figure.shows_test:
+            warn("correction is ignored, since this figure marks no p-values.")
+        return figure.draw()

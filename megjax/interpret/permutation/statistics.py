@@ -8,11 +8,30 @@ import numpy as np
 
 from megjax.errors import MegjaxError, check_choice
 from megjax.ingest.geometry import site_adjacency
+from megjax.prose import range_text
 from megjax.stats import sign_flip_test, t_interval
 from megjax.stats.intervals import Interval, t_interval_from_moments
 
 By = Literal["subject", "class"] | None
 Correction = Literal["max", "cluster"]
+
+ALPHA = 0.05
+TESTS = {
+    "max": "sign flips over subjects, corrected by the maximum statistic",
+    "cluster": "sign flips over subjects, corrected by clusters",
+}
+"""The name of each test, in figures, captions and written tables alike."""
+
+_SCORES = {
+    "log_loss": "log-loss (nats)",
+    "accuracy": "accuracy (proportion)",
+    "balanced_accuracy": "balanced accuracy",
+    "auc": "AUC",
+    "r2": "R\N{SUPERSCRIPT TWO}",
+    "correlation": "correlation",
+    "mae": "mean absolute error (target's units)",
+    "output_deviation": "output deviation (a.u.)",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,7 +123,7 @@ class MapStatistics:
         ndarray
             A p-value for each part, in the shape of `values`.
         """
-        if self.effects is None or len(self.subjects) < 2:
+        if self.effects is None or not self.is_testable:
             raise MegjaxError(
                 "p-values need a map of a score, two subjects or more, and several classes within "
                 "a subject."
@@ -114,6 +133,29 @@ class MapStatistics:
             links = [self._adjacency(name) for name in self.axes]
             adjacency = mne.stats.combine_adjacency(*links)
         return sign_flip_test(self.effects, correction, adjacency, seed=seed)
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether the map has `p_values`."""
+        return self.effects is not None and len(self.subjects) > 1
+
+    @property
+    def measure(self) -> str:
+        """What the values are, such as "rise in log-loss (nats)"."""
+        score, inverse = self.settings["score"], self.settings["inverse"]
+        rises = (score in ("log_loss", "mae", "output_deviation")) != inverse
+        return f"{'rise' if rises else 'fall'} in {_SCORES[score]}"
+
+    @property
+    def span_names(self) -> list[str]:
+        """A label for each window or band that was given by hand. Sliding ones have none."""
+        starts, stops = np.reshape(self.limits, (-1, 2)).T
+        is_even = all(np.allclose(sizes, sizes[:1]) for sizes in (stops - starts, np.diff(starts)))
+        if is_even and "names" not in self.settings:
+            return []
+        ranges = [range_text(low, high, self.unit) for low, high in self.limits]
+        names = self.settings.get("names", [""] * len(ranges))
+        return [f"{name}\n{span}".strip() for name, span in zip(names, ranges, strict=True)]
 
     @property
     def domain(self) -> str | None:

@@ -1,0 +1,10 @@
+from .embeddings import Embeddings as Embeddings
+from .embeddings import analyse_embeddings as analyse_embeddings
+from .gradients import Attribution as Attribution
+from .gradients import attribution as attribution
+from .patterns import Patterns as Patterns
+from .patterns import activation_patterns as activation_patterns
+from .permutation.arrays import permutation_importance as permutation_importance
+from .permutation.result import Importance as Importance
+from .spectra import KernelSpectra as KernelSpectra
+from .spectra import kernel_spectra as kernel_spectra
