@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -72,6 +72,9 @@ class TemporaryFolder:
             self.path = files.absolute(tempfile.mkdtemp(prefix="megjax-"))
         _temporary[self.path] = self
         weakref.finalize(self, _remove_own, self.path, os.getpid())
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
 
 
 _temporary: weakref.WeakValueDictionary[Path, TemporaryFolder] = weakref.WeakValueDictionary()

@@ -70,3 +70,16 @@ def test_commands_that_only_read_import_neither_jax_nor_flax(command):
         "import megjax.__main__"
     )
     assert finish(start("-c", script, command, *words)).splitlines()[-1] == "set()"
+
+
+@pytest.mark.slow
+def test_training_on_a_store_imports_no_reader_and_no_plotting(tmp_path):
+    heavy = {"megjax.ingest.prepare", "mne.epochs", "mne_bids", "scipy.stats", "scipy.signal"}
+    heavy |= {"sklearn", "matplotlib"}
+    script = (
+        f"import atexit, sys; atexit.register(lambda: print({heavy} & set(sys.modules))); "
+        "import megjax.__main__"
+    )
+    store = ROOT / "tests/fixtures/format-1/store.zarr"
+    words = "train", store, "--config", "linear", "--set", "train.epochs=1", "--out", tmp_path / "r"
+    assert finish(start("-c", script, *words)).splitlines()[-1] == "set()"

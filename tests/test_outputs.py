@@ -2,13 +2,15 @@
 
 import gc
 import shutil
+import socket
 from pathlib import Path
 
+import mne
 import numpy as np
 import pytest
 
 import megjax
-from helpers import everything, make_epochs, planted
+from helpers import everything, finish, make_epochs, planted, start
 from megjax import MegjaxError, files, outputs, prepare, train
 
 OTHER = {"split.seed": 1}
@@ -92,6 +94,7 @@ def test_nothing_but_an_idle_output_of_the_same_kind_is_replaced(tmp_path, store
         (lambda: megjax.load_run(path).save(path, overwrite=True), "would be lost"),
         (lambda: megjax.load_run(path).save(path / "copy"), "into itself"),
         (lambda: prepare(kept / "sub-01-epo.fif", kept, overwrite=True), "would be lost"),
+        (lambda: prepare(mne.read_epochs(kept / "sub-01-epo.fif"), kept, overwrite=True), "lost"),
         (lambda: prepare(make_epochs(), kept, overwrite=True, append=True), "no overwrite"),
         (lambda: train(store, "lda", overwrite=True), "needs `out`"),
         (lambda: train(store, "lda", path, overwrite="no"), "to be True or False"),
@@ -169,3 +172,22 @@ def test_fine_tuning_again_never_replaces_the_store_beside_it(tmp_path, first):
         np.testing.assert_allclose(everything(tuned.find_store()), epochs.get_data(), rtol=1e-6)
     beside = everything(megjax.open_store(tmp_path / "t.zarr"))
     np.testing.assert_allclose(beside, make_epochs(7).get_data(), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_every_process_of_a_cluster_gets_the_run_that_replaced_the_old(store, path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    script = (
+        f"import sys, megjax; megjax.join_cluster({address!r}, 2, int(sys.argv[1])); "
+        f"run = megjax.train(*sys.argv[2:], {OTHER | {'train.epochs': 1}}, overwrite=True); "
+        "print(run.config.model['name'], run.path)"
+    )
+    processes = [start("-c", script, rank, store.path, "linear", path) for rank in (0, 1)]
+    try:
+        assert {finish(one).splitlines()[-1] for one in processes} == {f"linear {path}"}
+    finally:
+        for process in processes:
+            process.kill()
+    assert list(path.parent.iterdir()) == [path]

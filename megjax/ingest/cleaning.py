@@ -1,6 +1,6 @@
 """The cleaning steps that need more than one call to MNE."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import mne
 import numpy as np
@@ -15,24 +15,6 @@ _ICA_HIGHPASS = 1.0
 # A direction with less than this share of the largest one's variance holds only rounding errors.
 _LEAST_VARIANCE = 1e-9
 _PLACEHOLDER = 12345.678
-
-
-def check_finite(
-    trials: np.ndarray,
-    names: Sequence[str],
-    picks: Sequence[int] | None = None,
-    numbers: np.ndarray | None = None,
-) -> None:
-    """Name the first trial and channel, among `picks`, that holds NaN or infinity."""
-    is_broken = ~np.isfinite(trials).all(axis=2)
-    if picks is not None:
-        is_broken &= np.isin(np.arange(len(names)), picks)
-    if is_broken.any():
-        trial, channel = np.argwhere(is_broken)[0]
-        raise MegjaxError(
-            f"Trial {trial if numbers is None else numbers[trial]} holds NaN or infinity in "
-            f"channel {names[channel]!r}. Drop that trial, or mark the channel bad."
-        )
 
 
 def zero_marked_gaps(

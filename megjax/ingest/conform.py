@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from megjax.arrays import as_array
+from megjax.arrays import as_array, check_finite
 from megjax.errors import MegjaxError, listing, warn, wrong_object
-from megjax.ingest.cleaning import check_finite
 from megjax.ingest.labels import NOT_SELECTED, every_trial, select_trials
 from megjax.ingest.naming import compile_pattern
 from megjax.ingest.options import RECORDING_CHOICE, PrepareSettings

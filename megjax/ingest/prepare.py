@@ -15,7 +15,7 @@ from megjax.ingest.checks import check_entries
 from megjax.ingest.options import RECORDING_CHOICE, PrepareSettings
 from megjax.ingest.readers.opening import strict_reading
 from megjax.progress import progress_bar
-from megjax.settings import clauses, differences, read_config
+from megjax.settings import clauses, config_file, differences, read_config
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, open_store
 from megjax.store.summary import Entry, summarize
@@ -81,6 +81,7 @@ def prepare(
         claim = partial(
             outputs.claim, out, outputs.STORE, overwrite=overwrite, name=_TEMPORARY_NAME
         )
+        claim(inputs=[config_file(config)])
         return _create(sources, claim, _resolve(config, settings, None), None, jobs)
     if overwrite or out is None:
         raise MegjaxError("append=True adds to the store at `out`: give `out`, and no overwrite.")
@@ -121,7 +122,8 @@ def _create(
     with strict_reading():
         batch = Batch(sources, settings, layout, None)
         if output.replaces:  # Only now is it known which files are read.
-            claim(inputs=[settings.table, *(source.path for source in batch.sources)])
+            read = (path for source in batch.sources for path in (source.path, *source.read_from))
+            claim(inputs=[settings.table, *read])
         with output.building() as path, creating(path, batch.layout) as writer:
             _write(batch, writer, [], jobs)
     return open_store(output.path)

@@ -10,6 +10,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from megjax.arrays import check_finite
 from megjax.errors import MegjaxError
 from megjax.ingest import channels, cleaning, marks
 from megjax.ingest.filtering import band_pass
@@ -47,7 +48,7 @@ def preprocess(
     trials = trials[:count]
     if not count:
         return trials, {"interpolated": [], "flat": []}
-    cleaning.check_finite(trials, names)
+    check_finite(trials, names)
     is_flat = trials.max(axis=(0, 2)) == trials.min(axis=(0, 2))
     # A channel that is the reference is flat by design.
     flat = [names[i] for i in np.flatnonzero(is_flat) if [names[i]] != settings.reference]
@@ -123,7 +124,7 @@ class _Steps:
         checked = [i for i, name in enumerate(info["ch_names"]) if name in used]
         for rows in self._blocks(chosen.position.astype(int), info["nchan"], source.n_times):
             values = np.array(source.read(rows), np.float64)
-            cleaning.check_finite(values, info["ch_names"], checked, rows)
+            check_finite(values, info["ch_names"], checked, rows)
             epochs = mne.EpochsArray(np.nan_to_num(values, copy=False), info, proj=False)
             epochs.shift_time(source.tmin, relative=False)
             self._clean(epochs)

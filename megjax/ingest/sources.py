@@ -46,6 +46,8 @@ class Source:
     rows: np.ndarray | None = None
     # Where an object in memory holds several recordings, that object's `id`.
     part_of: int | None = None
+    # The files that an object in memory was read from.
+    read_from: tuple[Any, ...] = ()
 
     @property
     def has_subject(self) -> bool:
@@ -114,9 +116,9 @@ def _from_items(given: Any, settings: PrepareSettings) -> list[Source]:
     paths = [item for item in items if isinstance(item, str | os.PathLike)]
     sources = _from_paths(paths, settings)
     for i, item in enumerate(objects, 1):
-        sources += _by_listed_recording(
-            Source("01", str(i), _opener(item, settings), UNNAMED), item
-        )
+        origins = *getattr(item, "filenames", ()), getattr(item, "filename", None)
+        source = Source("01", str(i), _opener(item, settings), UNNAMED, read_from=origins)
+        sources += _by_listed_recording(source, item)
     return sources
 
 
@@ -135,9 +137,10 @@ def _by_listed_recording(source: Source, item: Any) -> list[Source]:
         )
 
     parts = table[names].astype(str).groupby(names, sort=False).indices
+    told = replace(source, subject_from="metadata", part_of=id(item))
     return [
-        Source(*key, partial(open_part, rows), "metadata", rows=rows, part_of=id(item))
-        for key, rows in sorted(parts.items(), key=lambda part: part[1][0])
+        replace(told, subject=subject, session=session, open=partial(open_part, rows), rows=rows)
+        for (subject, session), rows in sorted(parts.items(), key=lambda part: part[1][0])
     ]
 
 

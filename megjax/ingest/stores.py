@@ -8,7 +8,6 @@ import numpy as np
 from megjax import files, outputs
 from megjax.errors import MegjaxError, wrong_object
 from megjax.ingest.channels import channel_key, match_channels
-from megjax.ingest.readers.base import naming
 from megjax.settings import clauses, differences
 from megjax.store.layout import Layout
 from megjax.store.reader import Store, TrialSource, is_store, open_store
@@ -20,7 +19,7 @@ def as_store(data: Any, sfreq: float | None = None) -> Store:
     if not _is_meant_as_store(data):
         from megjax.ingest.prepare import prepare
 
-        return prepare(data, **({} if sfreq is None else {"sfreq": sfreq}))
+        return prepare(data, sfreq=sfreq)
     if sfreq is not None:
         raise MegjaxError("sfreq is for bare arrays, and a store has a sampling rate of its own.")
     return open_store(data)
@@ -54,16 +53,11 @@ def _is_meant_as_store(data: Any) -> bool:
 
 def align_store(store: Store, layout: Layout) -> TrialSource:
     """A store with the channels and times of `layout`, if it was prepared in the same way."""
-    with naming(str(store.path)):
+    try:
         names, samples = match_channels(store.info, layout.info), _samples(store.layout, layout)
-        old, new = (
-            one.signal_steps | {"CTF grade": one.origin.compensation}
-            for one in (layout, store.layout)
-        )
-        if new["reference"] == "average":
-            old["averaged channels"], new["averaged channels"] = map(_brain, (layout, store.layout))
-        if changes := differences(old, new):
-            raise MegjaxError(f"It was not prepared as the run's store was: {clauses(changes)}.")
+        _check_steps(store.layout, layout)
+    except MegjaxError as error:
+        raise MegjaxError(f"{store.path}: {error}") from error
     order = [store.info["ch_names"].index(name) for name in names]
     if order == list(range(store.info["nchan"])) and store.layout.n_times == layout.n_times:
         return store
@@ -89,6 +83,16 @@ def _samples(found: Layout, wanted: Layout) -> slice:
         f"{one.n_times} samples at {one.sfreq:g} Hz from {one.tmin:g} s" for one in (found, wanted)
     )
     raise MegjaxError(f"Its trials have {has}, but the run needs {needs}.")
+
+
+def _check_steps(found: Layout, wanted: Layout) -> None:
+    old, new = (
+        one.signal_steps | {"CTF grade": one.origin.compensation} for one in (wanted, found)
+    )
+    if new["reference"] == "average":
+        old["averaged channels"], new["averaged channels"] = map(_brain, (wanted, found))
+    if changes := differences(old, new):
+        raise MegjaxError(f"It was not prepared as the run's store was: {clauses(changes)}.")
 
 
 def _brain(layout: Layout) -> list[str]:

@@ -90,7 +90,8 @@ def train(
     name = Path(config).stem if isinstance(config, str | Path) and model is None else "run"
     claim = partial(claim_run, out, name or "run", overwrite, resume)
     output = claim([])
-    version = folder.started_in(folder.read_header(output.path)) if output.resumes else None
+    goes_on = output.resumes and not output.replaces
+    version = folder.started_in(folder.read_header(output.path)) if goes_on else None
     resolved = load_config(config, overrides, version)
     if output.replaces:
         claim([path_of(store), config_file(config), resolved.model.get("encoder_run")])

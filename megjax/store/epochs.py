@@ -17,7 +17,7 @@ _LARGEST_CODE = 2**31 - 1
 
 def as_epochs(
     values: np.ndarray, layout: Layout, trials: pd.DataFrame, classes: Sequence[Label]
-) -> mne.EpochsArray:
+) -> "mne.EpochsArray":
     """`classes` are those of the whole store, so that all of its views have the same codes."""
     are_codes = all(type(label) is int and 0 < label <= _LARGEST_CODE for label in classes)
     codes: dict[Label, Any] = {k: k if are_codes else i for i, k in enumerate(classes, 1)}

@@ -210,7 +210,7 @@ class Store:
         view.trials = self.trials[np.isin(self.rows, view.rows)].reset_index(drop=True)
         return view
 
-    def to_epochs(self) -> mne.EpochsArray:
+    def to_epochs(self) -> "mne.EpochsArray":
         """Read all the trials into MNE. To read only some, `select` them first.
 
         Returns

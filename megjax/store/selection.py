@@ -172,7 +172,7 @@ def _chosen_samples(layout: Layout, tmin: Any, tmax: Any) -> slice:
     for name, time, edge in (("tmin", tmin, 0), ("tmax", tmax, layout.n_times - 1)):
         if time is not None and not (isinstance(time, Real) and math.isfinite(time)):
             raise wrong_object(f"{name} to be a time in seconds", time)
-        ends.append(edge if time is None else round((time - layout.tmin) * layout.sfreq))
+        ends.append(edge if time is None else round((float(time) - layout.tmin) * layout.sfreq))
         if not 0 <= ends[-1] < layout.n_times:
             raise MegjaxError(
                 f"{name} = {time:g} s is outside the trials, which run from {layout.tmin:g} to "

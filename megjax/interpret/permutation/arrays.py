@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import mne
 import numpy as np
 
-from megjax.arrays import as_array
+from megjax.arrays import as_array, check_finite
 from megjax.errors import MegjaxError, warn, wrong_object
-from megjax.ingest.cleaning import check_finite
 from megjax.interpret.chance import with_chance_test
 from megjax.interpret.kernels import KernelChoice
 from megjax.interpret.permutation.analysis import analyse
