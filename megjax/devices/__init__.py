@@ -3,7 +3,9 @@
 from megjax.devices.memory import OutOfMemory, explaining_memory, free_bytes, program_bytes
 from megjax.devices.mesh import (
     AXIS,
+    announce_idle_accelerator,
     by_trial,
+    from_each_process,
     from_shares,
     in_any_process,
     is_primary,
@@ -21,9 +23,11 @@ from megjax.devices.mesh import (
 __all__ = [
     "AXIS",
     "OutOfMemory",
+    "announce_idle_accelerator",
     "by_trial",
     "explaining_memory",
     "free_bytes",
+    "from_each_process",
     "from_shares",
     "in_any_process",
     "is_primary",

@@ -1,6 +1,9 @@
 """Spreading trials over devices and processes."""
 
+import io
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -8,6 +11,8 @@ import joblib
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from megjax.progress import notice
 
 AXIS = "trials"
 # Past this, the threads mostly wait for Python's lock.
@@ -18,6 +23,20 @@ def make_mesh(devices: Sequence[Any] | None = None) -> Mesh:
     """One axis over the given devices, or over those of all processes."""
     ordered = sorted(devices or jax.devices(), key=lambda device: (device.process_index, device.id))
     return Mesh(np.array(ordered), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def announce_idle_accelerator() -> None:
+    """Say so if a GPU or TPU was probably meant, and JAX fell back to the CPU."""
+    if jax.default_backend() != "cpu" or jax.config.values["jax_platforms"]:
+        return
+    allotted = os.environ.get("CUDA_VISIBLE_DEVICES")
+    has_gpu = Path("/dev/nvidia0").exists() if allotted is None else allotted not in ("", "-1")
+    if has_gpu or Path("/dev/accel0").exists() or "TPU_ACCELERATOR_TYPE" in os.environ:
+        notice(
+            f"This machine seems to have a {'GPU' if has_gpu else 'TPU'}, but JAX cannot use it, "
+            "so the CPU does the work. Install megjax with the extra for it: cuda12, cuda13 or "
+            "tpu. Set JAX_PLATFORMS=cpu if you do want the CPU."
+        )
 
 
 def replicated(mesh: Mesh) -> NamedSharding:
@@ -76,6 +95,19 @@ def in_any_process(mesh: Mesh, *flags: bool) -> list[bool]:
     if not mesh.is_multi_process:
         return list(flags)
     return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
+
+
+def from_each_process(mesh: Mesh, arrays: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
+    """Every process's arrays. As bytes, they may differ in shape and keep all their digits."""
+    if not mesh.is_multi_process:
+        return [list(arrays)]
+    np.savez(file := io.BytesIO(), *arrays)
+    own = np.frombuffer(file.getvalue(), np.uint8)
+    sizes = multihost_utils.process_allgather(np.int32(len(own)))
+    room = 1 << int(sizes.max()).bit_length()  # Each new size would be compiled for.
+    gathered = multihost_utils.process_allgather(np.pad(own, (0, room - len(own))))
+    files = (io.BytesIO(row[:size].tobytes()) for row, size in zip(gathered, sizes, strict=True))
+    return [list(np.load(file).values()) for file in files]
 
 
 def wait_for_all(mesh: Mesh) -> None:

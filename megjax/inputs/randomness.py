@@ -1,6 +1,7 @@
 """Random numbers that compile to one fused loop. A value ignores the size of the first axis."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,12 @@ def random_words(key: Array, shape: tuple[int, ...]) -> Array:
     of 4 million values takes 112 ms of CPU time that way, and 1 ms this way. Saved runs resume
     exactly only while these words stay the same.
     """
-    words = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    for secret in jax.random.key_data(key)[-2:]:
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return _hashed(counter, jax.random.key_data(key))
+
+
+def _hashed(words: Any, secrets: Any) -> Any:
+    for secret in secrets[-2:]:
         words ^= secret
         words = (words ^ words >> 16) * np.uint32(0x85EBCA6B)
         words = (words ^ words >> 13) * np.uint32(0xC2B2AE35)
@@ -25,7 +30,17 @@ def random_words(key: Array, shape: tuple[int, ...]) -> Array:
 
 def random_uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """The middles of 2**23 equal steps between 0 and 1, all of which float32 holds exactly."""
-    return ((random_words(key, shape) >> 9).astype(jnp.float32) + 0.5) * 2**-23
+    return _as_uniform(random_words(key, shape))
+
+
+def uniform_on_host(key: Array, shape: tuple[int, ...]) -> np.ndarray:
+    """The values of `random_uniform`, from NumPy, which has nothing to compile."""
+    counter = np.arange(math.prod(shape), dtype=np.uint32)
+    return _as_uniform(_hashed(counter, np.asarray(jax.random.key_data(key)))).reshape(shape)
+
+
+def _as_uniform(words: Any) -> Any:
+    return ((words >> 9).astype(np.float32) + 0.5) * 2**-23
 
 
 def random_normal(key: Array, shape: tuple[int, ...]) -> Array:

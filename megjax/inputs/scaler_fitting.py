@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import astuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -20,11 +22,36 @@ _VALUES_FOR_MEDIANS = 2**21
 _FEWEST_FOR_MEDIANS = 32
 
 
+class Readers(NamedTuple):
+    """The processes that share the reading of the trials. By default there is only this one."""
+
+    is_own: Callable[[np.ndarray], np.ndarray] = lambda trials: np.ones(len(trials), bool)
+    # From this process's arrays to those of each process.
+    gather: Callable[[Sequence[Any]], Sequence[Sequence[Any]]] = lambda arrays: [arrays]
+
+    def moments(
+        self, source: TrialSource, trials: np.ndarray, of: Callable[[np.ndarray], Moments]
+    ) -> Moments:
+        own = trials[self.is_own(trials)]
+        each = self.gather(astuple(total(map(of, read_in_chunks(source, own)))) if len(own) else ())
+        return total(Moments(*fields) for fields in each if len(fields))
+
+    def read(self, source: TrialSource, trials: np.ndarray) -> np.ndarray:
+        own = np.flatnonzero(self.is_own(trials))
+        each = self.gather((own, source.read(trials[own])) if len(own) else ())
+        places, x = map(np.concatenate, zip(*filter(len, each), strict=True))
+        return x[np.argsort(places)]
+
+
+_ALONE = Readers()
+
+
 def fit_scaler(
     settings: ScaleSettings,
     source: TrialSource,
     subjects: Sequence[np.ndarray],
     recordings: Sequence[np.ndarray] = (),
+    readers: Readers = _ALONE,
 ) -> Scaler:
     """Fit a row to each subject's trial numbers, one to each recording's, and one to all.
 
@@ -33,22 +60,21 @@ def fit_scaler(
     layout, everything = source.layout, np.sort(np.concatenate(subjects))
     if not settings.per_subject:
         shared = settings.model_copy(update={"per_subject": True})
-        return fit_scaler(shared, source, [everything]).take([0] * (len(subjects) + 1))
+        return fit_scaler(shared, source, [everything], (), readers).take([0] * (len(subjects) + 1))
     groups, samples = [*subjects, *recordings], settings.samples(layout)
     seen = slice(samples.start, samples.stop, samples.step)
 
     def moments(transform: Callable[[np.ndarray, int], Any], covariance: bool) -> list[Moments]:
-        each = [
-            total(Moments.of(transform(x, row), covariance) for x in read_in_chunks(source, trials))
-            for row, trials in enumerate(groups)
-        ]
+        def of(row: int, x: np.ndarray) -> Moments:
+            return Moments.of(transform(x, row), covariance)
+
+        each = [readers.moments(source, own, partial(of, row)) for row, own in enumerate(groups)]
         return [*each, total(each[: len(subjects)])]
 
     def some_of(trials: np.ndarray) -> np.ndarray:
         most = max(_FEWEST_FOR_MEDIANS, _VALUES_FOR_MEDIANS // math.prod(layout.shape))
-        return source.read(
-            trials[np.linspace(0, len(trials) - 1, min(most, len(trials)), dtype=int)]
-        )
+        spread = np.linspace(0, len(trials) - 1, min(most, len(trials)), dtype=int)
+        return readers.read(source, trials[spread])
 
     def standardized(x: np.ndarray, row: int) -> np.ndarray:
         return _standardize(Scaler.from_arrays(settings, layout, **arrays), x, row)

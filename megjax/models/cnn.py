@@ -1,5 +1,7 @@
 """The convolutional models of Jochems et al.'s comparison, with and without attention."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 from jaxtyping import Array
 
@@ -36,6 +38,7 @@ class CNN(Decoder):
     kernel: Size = 5
     dense: Size = 64
     dropout: Rate = 0.08
+    reads_times_first: ClassVar[bool] = True
 
     @property
     def min_times(self) -> int:

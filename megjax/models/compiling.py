@@ -58,6 +58,11 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         return self.jitted(*arguments)
 
+    def compile_for(self, mesh: jax.sharding.Mesh, *arguments: Any) -> jax.stages.Compiled:
+        """Compile for these devices, which need not be this machine's, from shapes alone."""
+        options = compiler_options() if mesh.devices.flat[0].platform == "cpu" else {}
+        return jax.jit(self.plain, **self._options).lower(*arguments).compile(options)
+
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Compiled]:
     return lambda function: Compiled(function, **options)

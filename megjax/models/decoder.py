@@ -53,6 +53,8 @@ class Decoder(nn.Module):
     # On a CPU, training takes about this many input values at a time, so that the activations
     # stay in cache. It suits large activations beside few weights, and never batch statistics.
     cpu_slice: ClassVar[int | None] = None
+    # Whether the first layer takes (times, channels). A CPU then holds the trials in that order.
+    reads_times_first: ClassVar[bool] = False
 
     def __call__(self, x: Trials, subject: Subjects | None = None, train: bool = False) -> Logits:
         return self.decode(self.embed(x, subject), train)

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,6 +23,7 @@ from megjax.models.factors import (
 from megjax.models.layers import (
     Conv,
     Dense,
+    FoldedBatchNorm,
     Rate,
     Size,
     Weights,
@@ -51,27 +51,15 @@ def _kernel(shape: tuple[int, ...], name: str) -> Array:
     return Weights(shape, use_bias=False, name=name)()["kernel"]
 
 
-class FilteredBatchNorm(nn.BatchNorm):
+class FilteredBatchNorm(FoldedBatchNorm):
     """The gain and offset of a batch norm after temporal filters, found without filtering.
 
     A filter's output has a mean and a power that follow from the lagged moments of its input.
     """
 
-    @nn.compact
-    def __call__(self, x: Trials | None, filters: Array, *, mask: Array | None = None) -> Any:  # type: ignore[override]
-        count = filters.shape[1]
-        mean = self.variable("batch_stats", "mean", jnp.zeros, count)
-        var = self.variable("batch_stats", "var", jnp.ones, count)
-        moments = mean.value, var.value
-        if not self.use_running_average:
-            assert x is not None
-            moments = _filtered_moments(x, filters.astype(jnp.float32), mask)
-            if not self.is_initializing():
-                for running, now in zip((mean, var), moments, strict=True):
-                    running.value = self.momentum * running.value + (1 - self.momentum) * now
-        scale = self.param("scale", self.scale_init, (count,))
-        gain = scale * jax.lax.rsqrt(moments[1] + self.epsilon)
-        return gain, self.param("bias", self.bias_init, (count,)) - gain * moments[0]
+    def __call__(self, x: Any, filters: Array, *, mask: Array | None = None) -> Any:  # type: ignore[override]
+        of_batch = partial(_filtered_moments, x, filters.astype(jnp.float32), mask)
+        return self.gain_and_offset(filters.shape[1], of_batch)
 
 
 def _filtered_moments(x: Trials, filters: Array, mask: Array | None) -> tuple[Array, Array]:

@@ -94,6 +94,39 @@ def batch_norm(train: bool, name: str, epsilon: float = 1e-5) -> nn.BatchNorm:
     return nn.BatchNorm(use_running_average=not train, momentum=0.9, epsilon=epsilon, name=name)
 
 
+class FoldedBatchNorm(nn.BatchNorm):
+    """A batch norm that returns each feature's gain and offset, for a later layer to apply."""
+
+    def __call__(self, x: Array, *, mask: Array | None = None) -> tuple[Array, Array]:  # type: ignore[override]
+        return self.gain_and_offset(x.shape[-1], lambda: _moments(x, mask))
+
+    @nn.compact
+    def gain_and_offset(
+        self, count: int, of_batch: Callable[[], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """`of_batch` gives the mean and the variance of the batch, and is called in training."""
+        mean = self.variable("batch_stats", "mean", jnp.zeros, count)
+        var = self.variable("batch_stats", "var", jnp.ones, count)
+        moments = (mean.value, var.value) if self.use_running_average else of_batch()
+        if not (self.use_running_average or self.is_initializing()):
+            for running, now in zip((mean, var), moments, strict=True):
+                running.value = self.momentum * running.value + (1 - self.momentum) * now
+        scale = self.param("scale", self.scale_init, (count,))
+        gain = scale * jax.lax.rsqrt(moments[1] + self.epsilon)
+        return gain, self.param("bias", self.bias_init, (count,)) - gain * moments[0]
+
+
+def _moments(x: Array, mask: Array | None) -> tuple[Array, Array]:
+    """The mean and variance of each feature, over the rows that `mask` keeps."""
+    is_kept = jnp.ones(len(x)) if mask is None else mask.ravel().astype(jnp.float32)
+    rows, shares = x.reshape(len(x), -1).astype(jnp.float32), is_kept / is_kept.sum()
+    mean, power = (
+        jnp.matmul(shares, values, precision="highest").reshape(-1, x.shape[-1]).mean(axis=0)
+        for values in (rows, rows**2)
+    )
+    return mean, jnp.maximum(power - mean**2, 0)
+
+
 def narrow_product(x: Array, kernel: Array) -> Array:
     """``x @ kernel``, for a kernel with few outputs."""
 

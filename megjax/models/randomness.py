@@ -1,26 +1,26 @@
 """The initialisers of weights."""
 
 import math
-from functools import partial
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import scipy
 from jaxtyping import Array
 
-from megjax.inputs.randomness import random_normal, random_uniform
+from megjax.inputs.randomness import random_normal, random_uniform, uniform_on_host
 
 
-@partial(jax.jit, static_argnames=("is_normal", "shape", "dtype"))
 def _draw(is_normal: bool, scale: float, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Initial weights, from `random_words` since that compiles faster for each new shape.
-
-    With jax 0.10.2, initialising takes 2.9 s of CPU time for the published WaveNet and as long for
-    ResNet-18. With `jax.random` it takes 4.9 s and 8.0 s.
-    """
-    values = random_normal(key, shape) if is_normal else 2 * random_uniform(key, shape) - 1
-    return (scale * values).astype(dtype)
+    """Initial weights. JAX would compile a program for each shape, so NumPy draws them."""
+    values: Any
+    if isinstance(key, jax.core.Tracer):
+        values = random_normal(key, shape) if is_normal else 2 * random_uniform(key, shape) - 1
+    else:
+        values = 2 * uniform_on_host(key, shape) - 1
+        values = math.sqrt(2) * scipy.special.erfinv(values) if is_normal else values
+    return jax.device_put((scale * values).astype(dtype))
 
 
 def uniform(fan_in: int) -> nn.initializers.Initializer:

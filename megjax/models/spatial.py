@@ -1,6 +1,6 @@
 """The base of models that start by mixing sensors into a few components."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import flax.linen as nn
 
@@ -19,6 +19,7 @@ class SpatialDecoder(Decoder):
     """
 
     components: Size = 16
+    reads_times_first: ClassVar[bool] = True
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:

@@ -13,10 +13,10 @@ from megjax.models.decoder import Decoder, Features, Logits, Trials
 from megjax.models.layers import (
     Conv,
     Dense,
+    FoldedBatchNorm,
     Rate,
     Size,
     Weights,
-    batch_norm,
     dropout,
     flatten,
     in_slices,
@@ -37,11 +37,14 @@ class Residual(nn.Module):
         def conv(weights: dict[str, Array], rows: Array) -> Array:
             return convolve(rows, weights["kernel"], 1, (3, 3), 3) + weights["bias"][None, None]
 
-        def both(rows: Array) -> Array:
-            return conv(second, nn.relu(conv(first, rows)))
+        norm = FoldedBatchNorm(use_running_average=not train, momentum=0.9, name="bn")
+        gain, offset = (values.astype(x.dtype)[None, None] for values in norm(x))
 
-        x = batch_norm(train, "bn")(x)
-        return nn.relu(x + in_slices(both, x, n_bytes=_SLICE_BYTES))
+        def block(rows: Array) -> Array:
+            rows = rows * gain + offset
+            return nn.relu(rows + conv(second, nn.relu(conv(first, rows))))
+
+        return in_slices(block, x, n_bytes=_SLICE_BYTES)
 
 
 class TimeConv(Decoder):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Literal
+from typing import ClassVar, Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class WaveNet(Decoder):
     dense: tuple[Size, ...] = (1000, 400)
     activation: Literal["asinh", "identity", "asinh_first"] = "asinh"
     dropout: Rate = 0.4
+    reads_times_first: ClassVar[bool] = True
 
     @property
     def min_times(self) -> int:

@@ -84,9 +84,11 @@ class TrainSettings(Settings):
         The precision of the computation. The weights are always kept in float32.
     seed : int, default 0
         The seed of the weights, the order of trials, dropout and augmentation, but not the split.
-    data : "auto" | "resident" | "streamed", default "auto"
-        Whether the trials stay in the devices' memory or are read from the store as needed.
-        "auto" keeps them there if they take under 40% of the free memory.
+    data : "auto" | "resident" | "sharded" | "streamed", default "auto"
+        Where the trials are held. "resident" copies all of them to each device, "sharded" gives
+        each device its own part, and "streamed" reads them from the store as they are needed.
+        "auto" takes the first of these whose trials need under 60% of an accelerator's free
+        memory, or under 40% of a CPU's. The choice does not change the model.
     checkpoint_seconds : float, default 60
         The time between checkpoints, in seconds.
     """
@@ -116,7 +118,7 @@ class TrainSettings(Settings):
     refit: bool = False
     precision: Literal["float32", "bfloat16"] = "float32"
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
-    data: Literal["auto", "resident", "streamed"] = "auto"
+    data: Literal["auto", "resident", "sharded", "streamed"] = "auto"
     checkpoint_seconds: NonNegativeFloat = 60.0
 
     @model_validator(mode="before")

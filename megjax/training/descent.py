@@ -16,15 +16,9 @@ from megjax.models.decoder import Variables
 from megjax.models.subjects import is_built_in
 from megjax.progress import progress_bar
 from megjax.training.config import Config
-from megjax.training.examples import PADDING, Batch, Examples, in_rows
-from megjax.training.feed import (
-    BatchShape,
-    Resident,
-    TrialOrder,
-    fits_on_devices,
-    load_resident,
-    stream_steps,
-)
+from megjax.training.data import TrainingData
+from megjax.training.examples import PADDING, Examples, in_rows
+from megjax.training.feed import BatchShape, Resident, TrialOrder, stream_steps
 from megjax.training.programs import (
     LoopState,
     Work,
@@ -46,20 +40,10 @@ _MOST_STEPS = 512
 _STEPS_ON_A_CLUSTER = 8
 
 
-class TrainingData:
-    """The training examples and then the validation examples, loaded once for all members."""
-
-    def __init__(self, examples: Examples, n_training: int, feeding: str, mesh: Mesh) -> None:
-        self.examples, self.mesh = examples, mesh
-        self.training = examples.at(np.arange(n_training))
-        self.validation = examples.at(np.arange(n_training, len(examples)))
-        self.is_resident = feeding == "resident" or (
-            feeding == "auto" and fits_on_devices(examples, mesh)
-        )
-
-    @cached_property
-    def resident(self) -> Batch:
-        return load_resident(self.examples, self.mesh)
+def most_steps(model: Any, mesh: Mesh) -> int:
+    """The steps that one call may take."""
+    # Inside a loop, XLA runs the gradient of an ordinary convolution 20 times slower on a CPU.
+    return _MOST_STEPS if is_built_in(model) or devices.platform(mesh) != "cpu" else 1
 
 
 class Descent:
@@ -89,9 +73,7 @@ class Descent:
         self.step, self.tracker = int(loop.train.step), loop.tracker
         self.loop = devices.replicate(loop, self.mesh)
 
-        # Inside a loop, XLA runs the gradient of an ordinary convolution 20 times slower on a CPU.
-        can_loop = is_built_in(rule.model) or jax.default_backend() != "cpu"
-        self._most_steps = _MOST_STEPS if can_loop else 1
+        self._most_steps = most_steps(rule.model, self.mesh)
         self._count = 1
         self._blocks = stream_steps(
             data.training, self._order, self.step, self.n_steps, self._most_steps, self.mesh
@@ -105,11 +87,11 @@ class Descent:
 
     def next_work(self) -> Work:
         count, first, validation = min(self._count, self.n_steps - self.step), 0, None
-        if self._data.is_resident:
+        if self._data.placement.is_held:
             positions = self._order.positions(self.step, count)
             padding = [(0, self._most_steps - count)] + [(0, 0)] * 3
             steps = Resident(
-                self._data.resident, np.pad(positions, padding, constant_values=PADDING)
+                self._data.held, np.pad(positions, padding, constant_values=PADDING)
             )
             validation = self._validation if self._most_steps > 1 else None
         else:
@@ -125,9 +107,9 @@ class Descent:
     @cached_property
     def _validation(self) -> Resident:
         """The table has room for all trials, so that its shape is the same in every fold."""
-        trials, width = self._data.resident, self._order.shape.width
+        trials, width = self._data.held, self._order.shape.width
         positions = np.arange(len(self._data.training), len(self._data.examples))
-        table = in_rows(positions, width, math.ceil(len(trials.x) / width))
+        table = in_rows(positions, width, math.ceil(len(trials.weight) / width))
         return Resident(trials, devices.replicate(table, self.mesh))
 
     def accept(self, loop: LoopState, rows: Any, started: float) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -42,6 +43,7 @@ class Examples:
     subject: np.ndarray
     target: np.ndarray
     weight: np.ndarray
+    dtype: str = "float32"  # The scaled trials are rounded to this.
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -53,6 +55,11 @@ class Examples:
         weight = np.where(positions == PADDING, np.float32(0), self.weight[index])
         return replace(self, weight=weight, **{name: getattr(self, name)[index] for name in names})
 
+    def read(self) -> np.ndarray:
+        """The trials in physical units, with the axes of `rows` in front."""
+        x = self.source.read(self.rows.ravel())
+        return x.reshape(*self.rows.shape, *x.shape[1:])
+
     def stream(
         self, positions: Callable[[int], np.ndarray], count: int, mesh: Mesh
     ) -> Generator[Batch]:
@@ -62,15 +69,12 @@ class Examples:
         def read(number: int) -> tuple[Batch, Any]:
             wanted = positions(number)
             own = self.at(devices.own_share(wanted, mesh, wanted.ndim - 1))
-            x = self.source.read(own.rows.ravel()).reshape(
-                *own.rows.shape, *self.source.layout.shape
-            )
-            parts = Batch(x, own.subject, own.target, own.weight), own.scaler_row
+            parts = Batch(own.read(), own.subject, own.target, own.weight), own.scaler_row
             return devices.from_shares(parts, mesh, wanted.ndim - 1)
 
         with closing(_read_ahead(read, count)) as batches:
             for batch, scaler_row in batches:
-                yield batch._replace(x=_scale(scaler, batch.x, scaler_row))
+                yield batch._replace(x=scaled(scaler, batch.x, scaler_row, self.dtype))
 
     def in_order(self, batch_size: int, mesh: Mesh) -> Generator[Batch]:
         """Every example once, with padding after the last."""
@@ -94,9 +98,10 @@ def _read_ahead(read: Callable[[int], Item], count: int) -> Generator[Item]:
             yield waiting.pop(0).result()
 
 
-@jax.jit
-def _scale(scaler: Scaler, x: jax.Array, row: jax.Array) -> jax.Array:
+@partial(jax.jit, static_argnames="dtype")
+def scaled(scaler: Scaler, x: jax.Array, row: jax.Array, dtype: str) -> jax.Array:
+    """A scaler's output, for trials with any axes in front."""
     scale: Any = scaler
     for _ in range(row.ndim - 1):
         scale = jax.vmap(scale)
-    return scale(x, row)
+    return scale(x, row).astype(dtype)

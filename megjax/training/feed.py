@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,9 +15,8 @@ from jaxtyping import Array, Int
 from megjax import devices
 from megjax.inputs.augmentation import draw_partners
 from megjax.training.config import Config
-from megjax.training.examples import PADDING, Batch, Examples, in_rows
+from megjax.training.examples import PADDING, Batch, Examples
 
-_RESIDENT_SHARE = 0.4
 # Small data sets need not pad to a whole batch. Rounding lets similar folds share a program.
 _WIDTH_STEP = 32
 _BLOCK_BYTES = 16 * 2**20
@@ -39,7 +38,7 @@ class BatchShape:
         batch_size = slice_size = config.train.batch_size
         step_size = batch_size * config.train.accumulate
         most = min(step_size, devices.round_up(n_trials, _WIDTH_STEP))
-        if (values := getattr(model, "cpu_slice", None)) and jax.default_backend() == "cpu":
+        if (values := getattr(model, "cpu_slice", None)) and devices.platform(mesh) == "cpu":
             slice_size = math.ceil(most / math.ceil(most / max(1, values // math.prod(trial))))
         slice_size = min(slice_size, batch_size, most)
         width = devices.round_up(slice_size, mesh.size)
@@ -75,21 +74,26 @@ class TrialOrder:
 class Resident(NamedTuple):
     """Batches that are gathered from trials which stay on the devices."""
 
-    trials: Batch
+    trials: Batch  # Its `x` is `Held`.
     positions: Int[Any, "... trials"]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.positions.shape)
 
-    def batch(self, index: Any, mesh: Mesh) -> Batch:
+    def weights(self, index: Any) -> Array:
         positions = self.positions[index]
-        sharding = devices.by_trial(mesh, positions.ndim - 1)
-        positions = jax.lax.with_sharding_constraint(positions, sharding)
-        rows = jnp.maximum(positions, 0)
-        batch = Batch(*(column.at[rows].get(mode="promise_in_bounds") for column in self.trials))
-        batch = batch._replace(weight=jnp.where(positions == PADDING, 0, batch.weight))
-        return jax.lax.with_sharding_constraint(batch, sharding)
+        return jnp.where(positions == PADDING, 0, _rows(self.trials.weight, positions))
+
+    def batch(self, index: Any, mesh: Mesh) -> Batch:
+        positions, trials = self.positions[index], self.trials
+        subject, target = _rows(trials.subject, positions), _rows(trials.target, positions)
+        batch = Batch(trials.x.take(positions, mesh), subject, target, self.weights(index))
+        return jax.lax.with_sharding_constraint(batch, devices.by_trial(mesh, positions.ndim - 1))
+
+
+def _rows(column: Array, positions: Array) -> Array:
+    return column.at[jnp.maximum(positions, 0)].get(mode="promise_in_bounds")
 
 
 class Streamed(NamedTuple):
@@ -101,16 +105,20 @@ class Streamed(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.batches.weight.shape)
 
+    def weights(self, index: Any) -> Array:
+        return self.batches.weight[index]
+
     def batch(self, index: Any, mesh: Mesh) -> Batch:
-        return Batch(*(column[index] for column in self.batches))
+        batch = Batch(*(column[index] for column in self.batches))
+        return batch._replace(x=batch.x.astype(jnp.float32))
 
 
 def stream_steps(
     examples: Examples, order: TrialOrder, start: int, stop: int, most: int, mesh: Mesh
 ) -> Generator[tuple[Streamed, int]]:
     """Blocks of up to `most` steps, each with its number of steps. None spans two epochs."""
-    step_bytes = 4 * order.positions(0, 1).size * math.prod(examples.source.layout.shape)
-    size = int(np.clip(_BLOCK_BYTES // step_bytes, 1, min(most, order.steps_per_epoch)))
+    values = order.positions(0, 1).size * math.prod(examples.source.layout.shape)
+    size = steps_in_a_block(values, min(most, order.steps_per_epoch))
     per_epoch = math.ceil(order.steps_per_epoch / size)
     first_epoch, skipped = divmod(start, order.steps_per_epoch)
     last_epoch, taken = divmod(stop, order.steps_per_epoch)
@@ -127,44 +135,5 @@ def stream_steps(
         yield Streamed(block), last - first
 
 
-def resident_size(examples: Examples) -> int:
-    """The trials to make room for. Rounding up lets folds of unequal size share a program."""
-    count, n_all = len(examples), len(examples.source.trials)
-    if 4 * n_all * math.prod(examples.scaler.shape) < _BLOCK_BYTES // 2:
-        return max(_WIDTH_STEP * 4, 1 << (n_all - 1).bit_length())
-    if count > 2 * n_all // 3:
-        return n_all
-    return devices.round_up(count, 1 << max(5, count.bit_length() - 3))
-
-
-def fits_on_devices(examples: Examples, mesh: Mesh) -> bool:
-    """Several processes stream, so that each reads only its share."""
-    needed = 4 * resident_size(examples) * math.prod(examples.scaler.shape)
-    return not mesh.is_multi_process and needed < _RESIDENT_SHARE * devices.free_bytes(mesh)
-
-
-def load_resident(examples: Examples, mesh: Mesh) -> Batch:
-    """The scaled examples on every device, with padding after the last."""
-    size, whole = resident_size(examples), devices.replicated(mesh)
-    chunk = min(size, max(1, _BLOCK_BYTES // (4 * math.prod(examples.source.layout.shape))))
-    padded = examples.at(in_rows(np.arange(len(examples)), size)[0])
-    x = _zeros((size, *examples.scaler.shape), whole)
-    scaler = devices.replicate(examples.scaler, mesh, copy=False)
-    for start in range(0, len(examples), chunk):
-        # The last chunk overlaps the one before, so that all have one shape.
-        own = slice(first := min(start, size - chunk), first + chunk)
-        needed, place = np.unique(padded.rows[own], return_inverse=True)
-        physical = examples.source.read(needed)[place]
-        x = _insert(x, scaler, physical, padded.scaler_row[own], first).block_until_ready()
-    return Batch(x, *devices.replicate((padded.subject, padded.target, padded.weight), mesh))
-
-
-@partial(jax.jit, donate_argnames="x")
-def _insert(x: Array, scaler: Any, chunk: Array, scaler_row: Array, start: int) -> Array:
-    return jax.lax.dynamic_update_slice_in_dim(x, scaler(chunk, scaler_row), start, axis=0)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _zeros(shape: tuple[int, ...], sharding: Any) -> Array:
-    """Made where they will live, where `jnp.zeros` would first make them on one device."""
-    return jax.lax.with_sharding_constraint(jnp.zeros(shape, jnp.float32), sharding)
+def steps_in_a_block(values_in_a_step: int, most: int) -> int:
+    return int(np.clip(_BLOCK_BYTES // (4 * values_in_a_step), 1, most))

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -19,7 +18,8 @@ from megjax.inputs.scaling import Scaler
 from megjax.models.closed_form import Solution
 from megjax.models.ensemble import Ensemble, members_of
 from megjax.progress import notice
-from megjax.training.descent import Descent, Snapshot, TrainingData, descend
+from megjax.training.data import Placement, TrainingData
+from megjax.training.descent import Descent, Snapshot, descend
 from megjax.training.predictor import FitLog, Predictor
 from megjax.training.solving import solve_all
 from megjax.training.spec import RunSpec
@@ -28,6 +28,12 @@ from megjax.training.weighing import baseline, weigh_candidates
 
 # With more input values than this, choosing among candidates takes many minutes on a laptop.
 _VALUES_WORTH_A_NOTICE = 10**8
+
+MEMORY_ADVICE = (
+    "Lower train.batch_size and raise train.accumulate by the same factor, or set "
+    'train.precision = "bfloat16". If the trials take the room, set train.data = "sharded" or '
+    '"streamed".'
+)
 
 
 class Fit:
@@ -91,10 +97,12 @@ def divergence(log: FitLog) -> MegjaxError:
     )
 
 
+@devices.explaining_memory(f"{MEMORY_ADVICE} --dry-run shows what a run needs.")
 def fit_all(
     fits: Sequence[Fit], mesh: Mesh, between_calls: Callable[[], None] = lambda: None
 ) -> list[Predictor]:
     """Fit several runs, whose networks take their steps together where they are alike."""
+    devices.announce_idle_accelerator()
     specs = {fit: fit.first_spec for fit in fits}
     results = _fit_stage("fit", specs, mesh, between_calls)
     again = {
@@ -129,7 +137,7 @@ def _fit_stage(
     stages = {fit: _Stage(fit, label, spec, mesh, between_calls) for fit, spec in specs.items()}
     descents = [descent for stage in stages.values() for descent in stage.descents.values()]
     # XLA spreads a small step badly over a CPU's cores, so there members train side by side.
-    is_lone_cpu = mesh.size == 1 and jax.default_backend() == "cpu"
+    is_lone_cpu = mesh.size == 1 and devices.platform(mesh) == "cpu"
     n_threads = devices.n_cpu_workers() if is_lone_cpu else 1
     descend(descents, len(stages) > 1, n_threads, between_calls)
     return {fit: stage.finish() for fit, stage in stages.items()}
@@ -215,7 +223,14 @@ def _training_data(spec: RunSpec, start: Predictor, mesh: Mesh) -> TrainingData:
     examples = start.examples(spec.source, rows)
     targets = examples.target[: len(training)]
     examples.weight[: len(training)] = spec.objective.trial_weights(targets, train.class_weights)
-    return TrainingData(examples, len(training), train.data, mesh)
+    placement = Placement.of(spec, mesh)
+    if train.data == "auto" and not placement.is_held:
+        notice(
+            "The trials do not fit in memory beside the model, so they are streamed from the "
+            "store, which can be slower. Fewer samples (scale.decimate), more devices or "
+            'train.precision = "bfloat16" may make them fit.'
+        )
+    return TrainingData(examples, len(training), placement, mesh)
 
 
 def _announce_long_choice(spec: RunSpec) -> None:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from megjax.devices import replicated
+from megjax.devices.holding import Held
 from megjax.models.calling import infer
 from megjax.models.compiling import compiled
 from megjax.models.decoder import Variables
@@ -72,13 +73,20 @@ def _advance(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple
             (loop.tracker.n_epochs + 1) * constants.steps_per_epoch, constants.n_steps
         )
         loop = loop._replace(train=steps_until(jnp.minimum(end, last_step), loop.train))
-        return jax.lax.cond(loop.train.step == end, close, lambda *same: same, loop, history)
+        return _once_if(loop.train.step == end, close, loop, history)
 
     def goes_on(carry: tuple[LoopState, Array]) -> Array:
         return (carry[0].train.step < last_step) & ~carry[0].tracker.has_stopped(work.stopping)
 
     history = jnp.zeros((work.steps.shape[0], 2 * len(rule.objective.measures) + 2))
     return jax.lax.while_loop(goes_on, finish_epoch, (loop, history))
+
+
+def _once_if(condition: Array, function: Callable[..., Any], *state: Any) -> Any:
+    """Unlike `lax.cond`, a loop does not copy the trials that it reads when it is vmapped."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (False, function(*carry[1])), (condition, state)
+    )[1]
 
 
 def _validate(
@@ -141,8 +149,9 @@ def _close_epoch(
 def _measure(
     model: nn.Module, objective: type[Objective], variables: Variables, batch: Batch
 ) -> tuple[Array, Array]:
-    outputs = infer(model, variables, batch.x, batch.subject)
-    return objective.measure(outputs, batch.target, batch.x), outputs.astype(jnp.float32)
+    x = batch.x.astype(jnp.float32)
+    outputs = infer(model, variables, x, batch.subject)
+    return objective.measure(outputs, batch.target, x), outputs.astype(jnp.float32)
 
 
 def _on_every_device(tree: Any, mesh: Mesh) -> Any:
@@ -160,9 +169,18 @@ def train_steps_together(
     rule: UpdateRule, mesh: Mesh, loops: Sequence[LoopState], works: Sequence[Work]
 ) -> list[tuple[LoopState, Any]]:
     """`train_steps` for several runs at once, vmapped over their weights and their trials."""
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(loops, works, strict=True))
-    advance: Callable[..., Any] = partial(_advance, rule, mesh)
-    results = jax.vmap(advance)(*stacked)
+
+    def is_held(leaf: Any) -> bool:
+        return isinstance(leaf, Held)
+
+    def join(*leaves: Any) -> Any:
+        if is_held(leaves[0]):
+            return Held(tuple(one.values for one in leaves), leaves[0].holding)
+        return jnp.stack(leaves)
+
+    joined = jax.tree.map(join, *zip(loops, works, strict=True), is_leaf=is_held)
+    axes = jax.tree.map(lambda leaf: None if is_held(leaf) else 0, joined, is_leaf=is_held)
+    results = jax.vmap(partial(_advance, rule, mesh), axes)(*joined)
     apart = [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(loops))]
     return _on_every_device(apart, mesh)
 

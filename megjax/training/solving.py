@@ -4,18 +4,22 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from megjax import devices
+from megjax.devices.holding import Held
 from megjax.devices.threads import single_threaded_blas
 from megjax.models.closed_form import Solution, TrainingSet
 from megjax.models.decoder import Variables
 from megjax.models.ridge import Targets
-from megjax.training.descent import TrainingData
-from megjax.training.examples import in_rows
+from megjax.training.data import TrainingData
+from megjax.training.examples import PADDING, in_rows
 from megjax.training.objectives import Objective
 
 _BATCH_BYTES = 8 * 2**20
@@ -36,7 +40,9 @@ def solve_all(
         return []
     cancelled = threading.Event()
     trials = _training_set(data, objective, cancelled)
-    n_threads = min(devices.n_cpu_workers(), _MOST_AT_ONCE)
+    # Devices that exchange trials must all be asked for them in one order.
+    is_sharded = data.placement.holding.n_parts > 1
+    n_threads = 1 if is_sharded else min(devices.n_cpu_workers(), _MOST_AT_ONCE)
     with single_threaded_blas(), ThreadPoolExecutor(n_threads) as pool:
         futures = [pool.submit(model.solve, variables, trials) for model, variables in problems]
         try:
@@ -53,15 +59,20 @@ def _training_set(
 ) -> TrainingSet:
     examples, predicting = data.training, objective.require_predictions()
     shape = examples.scaler.shape
-    size = int(np.clip(_BATCH_BYTES // (4 * math.prod(shape)), 1, _MOST_IN_A_BATCH))
-    # Every process solves the whole problem, on one of its own devices.
-    resident = data.resident.x.addressable_data(0) if data.is_resident else None
+    held = data.held.x if data.placement.is_held else None
+    size = solving_batch_size(shape)
+    if held is not None and held.holding.n_parts == 1:
+        # Every process solves the whole problem, on one of its own devices.
+        held = Held(held.values.addressable_data(0), held.holding)
+        mesh = devices.make_mesh([held.values.device])
+    else:
+        mesh = data.mesh
 
     def scaled(positions: np.ndarray) -> Any:
         if cancelled.is_set():
             raise InterruptedError
-        if resident is not None:
-            return _take(resident, positions)
+        if held is not None:
+            return take_whole(mesh, held, positions).addressable_data(0)
         own = examples.at(positions)
         return own.scaler(own.source.read(own.rows), own.scaler_row)
 
@@ -77,6 +88,13 @@ def _training_set(
     return TrainingSet(targets, shape, compute, calibrate)
 
 
-@jax.jit
-def _take(x: jax.Array, positions: jax.Array) -> jax.Array:
-    return x[positions]
+def solving_batch_size(trial_shape: tuple[int, int]) -> int:
+    return int(np.clip(_BATCH_BYTES // (4 * math.prod(trial_shape)), 1, _MOST_IN_A_BATCH))
+
+
+@partial(jax.jit, static_argnames="mesh")
+def take_whole(mesh: Mesh, held: Held, positions: jax.Array) -> jax.Array:
+    """These trials, on every device."""
+    padded = jnp.pad(positions, (0, -len(positions) % mesh.size), constant_values=PADDING)
+    x = jax.lax.with_sharding_constraint(held.take(padded, mesh), devices.replicated(mesh))
+    return x[: len(positions)]

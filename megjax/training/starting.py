@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import flax.linen as nn
@@ -35,8 +36,8 @@ def fresh_start(
     for member, config in zip(
         members_of(start.model), spec.member_configs(start.model), strict=True
     ):
-        key = jax.random.fold_in(jax.random.key(config.train.seed), 0)
-        variables = initialize(member, key, start.scaler.shape)
+        drawn = _fresh_variables(member, config.train.seed, start.scaler.shape)
+        variables = jax.tree.map(lambda leaf: leaf, drawn)  # The caller may change the dicts.
         if encoder is not None:
             trained = {
                 kind: {"encoder": tree["encoder"]} for kind, tree in encoder.variables.items()
@@ -53,6 +54,12 @@ def fresh_start(
             variables=start.model.join(parts, np.ones(len(parts)), np.zeros(len(start.classes))),
         )
     return replace(start, variables=parts[0])
+
+
+@lru_cache(maxsize=8)
+def _fresh_variables(model: nn.Module, seed: int, shape: tuple[int, int]) -> dict[str, Any]:
+    """The folds of a study start from the same weights. They wait on the host."""
+    return jax.device_get(initialize(model, jax.random.fold_in(jax.random.key(seed), 0), shape))
 
 
 def _without_weights(spec: RunSpec, scaler: Scaler | None) -> Predictor:

@@ -152,7 +152,7 @@ def take_step(
     """Train on the step `number` of `steps`."""
     # Step 0 of this stream would repeat the key that initialised the weights.
     step_key = jax.random.fold_in(jax.random.key(state.seed), state.step + 1)
-    weights = steps.batch(number, mesh).weight[:, 0]
+    weights = steps.weights(number)[:, 0]
 
     def add_slice(index: Any, carry: Any) -> Any:
         summed, variables, totals = carry

@@ -8,7 +8,8 @@ import numpy as np
 from megjax import devices
 from megjax.models.closed_form import Solution
 from megjax.models.decoder import Variables
-from megjax.training.descent import TrainingData, score
+from megjax.training.data import TrainingData
+from megjax.training.descent import score
 from megjax.training.spec import RunSpec
 
 # Cross-validated training trials steady the closed forms' weights. They say nothing of the

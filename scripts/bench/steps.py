@@ -11,9 +11,11 @@ from torch.nn import functional as F
 from bench.pairs import Pair
 from bench.timing import Contender, race, timed
 from megjax import devices
+from megjax.devices.holding import Held, Holding
 from megjax.models.calling import cast, infer
 from megjax.models.compiling import Compiled
 from megjax.training.config import Config
+from megjax.training.data import choose_form
 from megjax.training.examples import PADDING, Batch, in_rows
 from megjax.training.feed import BatchShape, Resident
 from megjax.training.programs import LoopState, Work, train_steps
@@ -38,7 +40,9 @@ def our_step(pair: Pair, precision: str = "float32") -> Contender:
     shape = BatchShape.of(n_trials, config, pair.model, pair.x.shape[1:], mesh)
     slices = in_rows(np.arange(n_trials), shape.slice_size)
     slices = np.pad(slices, [(0, 0), (0, shape.width - shape.slice_size)], constant_values=PADDING)
-    trials = Batch(pair.x, pair.subject, pair.y, np.ones(n_trials, np.float32))
+    holding = Holding(pair.x.shape[1:], precision, choose_form([pair.model], mesh))
+    held = Held(holding.pack(jax.device_put(pair.x))[None], holding)
+    trials = Batch(held, pair.subject, pair.y, np.ones(n_trials, np.float32))
     steps = Resident(trials, np.tile(slices[:, None], (_MOST_STEPS, 1, 1, 1)))
     sizes, stopping = (
         StepConstants.of(config.train, n_trials, 1),
