@@ -6,7 +6,7 @@ import logging
 import os
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -72,6 +72,15 @@ def main() -> None:
         app(prog_name="megjax")
     except megjax.MegjaxError as error:
         print(f"Error: {error}", file=sys.stderr, flush=True)
-        if "--coordinator" in " ".join(sys.argv):
-            os._exit(1)  # An orderly exit would wait for the others, which wait for this one.
-        sys.exit(1)
+        _fail(1)
+    except SystemExit as leaving:
+        if leaving.code:
+            _fail(leaving.code)
+
+
+def _fail(code: int | str) -> NoReturn:
+    if any(word.startswith("--coordinator") for word in sys.argv):
+        from megjax.devices.cluster import limit_the_wait
+
+        limit_the_wait()
+    sys.exit(code)

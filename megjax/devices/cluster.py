@@ -1,18 +1,24 @@
 """Training on several hosts at once."""
 
+import atexit
+import faulthandler
 import os
+import socket
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
 
 from megjax.devices import is_primary
 from megjax.errors import MegjaxError, warn
+from megjax.progress import notice
 
-# How long the others wait for a process that has died or is stuck in leaving.
+# How long the others wait for a process that has died, and a failed one for the others.
 _TIMEOUT_SECONDS = 30
+# A process that is done waits for the rest, of which the first may write for a long time yet.
+_PATIENCE_SECONDS = 7 * 24 * 3600
 
 
 def join_cluster(
@@ -23,8 +29,8 @@ def join_cluster(
     Parameters
     ----------
     coordinator : str
-        "HOST:PORT" of rank 0, which listens on that address only. "detect" has JAX find a Slurm
-        job or a TPU pod, and then the other two arguments are not needed.
+        "HOST:PORT" of rank 0, which listens on that address. "detect" has JAX find a Slurm job or
+        a TPU pod, and then the other two arguments are not needed.
     n_processes : int | None, default None
         The number of processes in all.
     rank : int | None, default None
@@ -32,7 +38,7 @@ def join_cluster(
     """
     timeouts = {
         "heartbeat_timeout_seconds": _TIMEOUT_SECONDS,
-        "shutdown_timeout_seconds": _TIMEOUT_SECONDS,
+        "shutdown_timeout_seconds": _PATIENCE_SECONDS,
     }
     if coordinator == "detect":
         options = {}
@@ -47,15 +53,38 @@ def join_cluster(
     else:
         options = {
             "coordinator_address": coordinator,
-            "coordinator_bind_address": coordinator,
+            "coordinator_bind_address": _bind_address(coordinator) if rank == 0 else coordinator,
             "num_processes": n_processes,
             "process_id": rank,
             "cluster_detection_method": "deactivate",
         }
+    # JAX's service would take SIGTERM for itself, and a job that is still starting would run on.
+    jax.config.update("jax_enable_preemption_service", False)
+    # Only rank 0 writes the cache. On GPUs, hosts that compile wait for those that did not need to.
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
         jax.distributed.initialize(**options, **timeouts)  # type: ignore[arg-type]
     except (RuntimeError, ValueError) as error:
         raise MegjaxError(f"Could not join the cluster: {error}") from error
+    # Python sets this attribute when an exception ends the program.
+    atexit.register(lambda: hasattr(sys, "last_value") and limit_the_wait())
+
+
+def _bind_address(coordinator: str) -> str:
+    """Debian gives a host's own name the address 127.0.1.1, which no other host can reach."""
+    host, port = coordinator.rsplit(":", 1)
+    with suppress(OSError):
+        if host != "127.0.1.1" and socket.gethostbyname(host) == "127.0.1.1":
+            notice(f"{host} is a local address here, so rank 0 listens on all of its addresses.")
+            return f"[::]:{port}"
+    return coordinator
+
+
+def limit_the_wait() -> None:
+    """For a process that has failed. The others may be waiting for it, and never come to leave."""
+    # Unlike a thread, this timer runs while JAX holds Python's lock.
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    faulthandler.dump_traceback_later(_TIMEOUT_SECONDS, exit=True, file=nowhere)
 
 
 def silence_all_but_first() -> None:

@@ -20,6 +20,9 @@ Form = Literal["plain", "times first", "tiles"]
 # A TPU's memory is in tiles of 8 rows of 128 words. It gathers trials that fill whole tiles where
 # they lie. For any other shape it first lays the whole set out anew, at every step.
 _TILE_ROWS, _TILE_COLUMNS = 8, 128
+# A trial is padded to tiles if that takes at most this many times the room. Otherwise it is
+# flattened, which takes longer to undo.
+_MOST_PADDING = 1.3
 
 
 @dataclass(frozen=True)
@@ -39,32 +42,57 @@ class Holding:
     def stored_shape(self) -> tuple[int, ...]:
         if self.form != "tiles":
             return self.shape if self.form == "plain" else self.shape[::-1]
-        rows_in_a_tile = _TILE_ROWS * 4 // jnp.dtype(self.dtype).itemsize
-        rows = math.ceil(math.prod(self.shape) / _TILE_COLUMNS)
-        return round_up(rows, rows_in_a_tile), _TILE_COLUMNS
+        padded, flat = self._in_tiles(*self.shape), self._in_tiles(*self._flat_shape)
+        return padded if math.prod(padded) <= _MOST_PADDING * math.prod(flat) else flat
+
+    @property
+    def stored_dtype(self) -> np.dtype:
+        """Tiles hold the values' bits. XLA would convert a whole set of floats to spare a batch."""
+        dtype = jnp.dtype(self.dtype)
+        return np.dtype(f"u{dtype.itemsize}") if self.form == "tiles" else dtype
+
+    @property
+    def _flat_shape(self) -> tuple[int, int]:
+        return math.ceil(math.prod(self.shape) / _TILE_COLUMNS), _TILE_COLUMNS
+
+    def _in_tiles(self, rows: int, columns: int) -> tuple[int, int]:
+        rows_in_a_tile = _TILE_ROWS * 4 // self.stored_dtype.itemsize
+        return round_up(rows, rows_in_a_tile), round_up(columns, _TILE_COLUMNS)
+
+    @property
+    def _is_flattened(self) -> bool:
+        return self.stored_shape != self._in_tiles(*self.shape)
 
     def bytes_on_each(self, n_trials: int) -> int:
         rows = math.ceil(n_trials / self.n_parts)
-        return int(rows * math.prod(self.stored_shape) * jnp.dtype(self.dtype).itemsize)
+        return rows * math.prod(self.stored_shape) * self.stored_dtype.itemsize
 
-    def pack(self, x: Float[Array, "*trials channels times"]) -> Array:
-        x, trials = x.astype(self.dtype), x.shape[:-2]
+    def pack(self, x: Float[Any, "*trials channels times"]) -> Any:
+        """Trials as they are held, in NumPy or JAX as they came."""
+        x, trials = x.astype(self.dtype, copy=False), x.shape[:-2]
         if self.form != "tiles":
             return x if self.form == "plain" else x.mT
-        spare = math.prod(self.stored_shape) - math.prod(self.shape)
-        flat = jnp.pad(x.reshape(*trials, -1), [(0, 0)] * len(trials) + [(0, spare)])
-        return flat.reshape(*trials, *self.stored_shape)
+        pad = np.pad if isinstance(x, np.ndarray) else jnp.pad
+        x, room = x.view(self.stored_dtype), self.stored_shape
+        if self._is_flattened:
+            x, room = x.reshape(*trials, -1), (math.prod(room),)
+        widths = [(0, full - used) for full, used in zip((*trials, *room), x.shape, strict=True)]
+        return pad(x, widths).reshape(*trials, *self.stored_shape)
 
     def unpack(self, stored: Array) -> Float[Array, "*trials channels times"]:
-        x, trials = stored.astype(jnp.float32), stored.shape[:-2]
+        x, trials = stored.view(self.dtype).astype(jnp.float32), stored.shape[:-2]
         if self.form != "tiles":
             return x if self.form == "plain" else x.mT
-        return x.reshape(*trials, -1)[..., : math.prod(self.shape)].reshape(*trials, *self.shape)
+        if self._is_flattened:
+            x = x.reshape(*trials, -1)[..., : math.prod(self.shape)].reshape(*trials, *self.shape)
+        return x[..., : self.shape[0], : self.shape[1]]
 
     def outline(self, n_trials: int, mesh: Mesh) -> "Held":
         """The shape and the sharding of this many trials, without their values."""
         shape = self.n_parts, math.ceil(n_trials / self.n_parts), *self.stored_shape
-        return Held(jax.ShapeDtypeStruct(shape, self.dtype, sharding=self.sharding(mesh)), self)
+        return Held(
+            jax.ShapeDtypeStruct(shape, self.stored_dtype, sharding=self.sharding(mesh)), self
+        )
 
     def sharding(self, mesh: Mesh) -> NamedSharding:
         return by_trial(mesh) if self.n_parts > 1 else replicated(mesh)

@@ -5,6 +5,7 @@ from functools import cache, cached_property, update_wrapper
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
 _CPU_OPTIONS = {
     # By default XLA hands convolutions and products to YNNPACK, which at these models' sizes is
@@ -44,6 +45,10 @@ def compiler_options() -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
+def options_for(mesh: Mesh) -> dict[str, Any]:
+    return compiler_options() if mesh.devices.flat[0].platform == "cpu" else {}
+
+
 class Compiled:
     """A function that is jitted on first use, since importing must not start a back end."""
 
@@ -58,10 +63,12 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         return self.jitted(*arguments)
 
-    def compile_for(self, mesh: jax.sharding.Mesh, *arguments: Any) -> jax.stages.Compiled:
-        """Compile for these devices, which need not be this machine's, from shapes alone."""
-        options = compiler_options() if mesh.devices.flat[0].platform == "cpu" else {}
-        return jax.jit(self.plain, **self._options).lower(*arguments).compile(options)
+    def lower(self, *arguments: Any) -> jax.stages.Lowered:
+        """The program for arguments of these shapes, on devices that need not be this machine's."""
+        return jax.jit(self.plain, **self._options).lower(*arguments)
+
+    def compile_for(self, mesh: Mesh, *arguments: Any) -> jax.stages.Compiled:
+        return self.lower(*arguments).compile(options_for(mesh))
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Compiled]:

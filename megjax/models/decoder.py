@@ -74,7 +74,7 @@ class Decoder(nn.Module):
         """Check the trials, and return the embedding of each one's subject."""
         check_trials(type(self).__name__, x, self.min_times)
         if not self.embedding:
-            return jnp.zeros((len(x), 0), x.dtype)
+            return jnp.zeros((len(x), 0), jnp.result_type(x))
         table = self.param("embedding", normal(1), (self.n_subjects, self.embedding))
         return look_up(table, subject, len(x), unseen=table.mean(axis=0))
 

@@ -90,9 +90,7 @@ class Descent:
         if self._data.placement.is_held:
             positions = self._order.positions(self.step, count)
             padding = [(0, self._most_steps - count)] + [(0, 0)] * 3
-            steps = Resident(
-                self._data.held, np.pad(positions, padding, constant_values=PADDING)
-            )
+            steps = Resident(self._data.held, np.pad(positions, padding, constant_values=PADDING))
             validation = self._validation if self._most_steps > 1 else None
         else:
             if self.step == self._block_stop:

@@ -212,9 +212,8 @@ class _Stage:
         trackers = [descent.tracker for descent in self.descents.values()]
         best_epoch = math.ceil(np.mean([tracker.best_epoch for tracker in trackers] or [0]))
         diverged = any(tracker.diverged for tracker in trackers)
-        return FitLog(
-            history, best_epoch, diverged, is_usable=all(one.n_epochs for one in trackers)
-        )
+        is_usable, feeding = all(one.n_epochs for one in trackers), self.data.placement.feeding
+        return FitLog(history, best_epoch, diverged, is_usable=is_usable, feeding=feeding)
 
 
 def _training_data(spec: RunSpec, start: Predictor, mesh: Mesh) -> TrainingData:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import flax.linen as nn
@@ -10,8 +10,10 @@ import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from megjax.devices import from_each_process
+from megjax.devices.holding import is_dealt_here
 from megjax.errors import MegjaxError
-from megjax.inputs.scaler_fitting import fit_scaler
+from megjax.inputs.scaler_fitting import Readers, fit_scaler
 from megjax.inputs.scaling import POOLED, Scaler
 from megjax.models.calling import abstract_init, initialize
 from megjax.models.decoder import SUBJECT_MIXING, UNSEEN, Variables
@@ -75,7 +77,8 @@ def _without_weights(spec: RunSpec, scaler: Scaler | None) -> Predictor:
     return Predictor(
         model=spec.model,
         variables={},
-        scaler=scaler or fit_scaler(settings, spec.source, subjects, list(recordings.values())),
+        scaler=scaler
+        or fit_scaler(settings, spec.source, subjects, [*recordings.values()], _readers(spec)),
         layout=spec.source.layout,
         config=spec.config,
         objective=spec.objective,
@@ -84,6 +87,15 @@ def _without_weights(spec: RunSpec, scaler: Scaler | None) -> Predictor:
         log=FitLog(),
         before_refit=None,
     )
+
+
+def _readers(spec: RunSpec) -> Readers:
+    """Each process reads for the scaler those trials that it will hold in training."""
+    if spec.mesh is None or not spec.mesh.is_multi_process:
+        return Readers()
+    rows = spec.split["train"]
+    own = rows[is_dealt_here(len(rows), spec.mesh)]
+    return Readers(partial(np.isin, test_elements=own), partial(from_each_process, spec.mesh))
 
 
 def _some_batches(spec: RunSpec, start: Predictor, member: Any, variables: Variables) -> Any:
@@ -134,7 +146,7 @@ def tuning_start(spec: RunSpec, parent: Predictor, scaler: Scaler | None = None)
 
 def _subject_scaler(spec: RunSpec, parent: Predictor, index: int) -> Scaler:
     if index == UNSEEN and parent.config.scale.per_subject:
-        return fit_scaler(spec.config.scale, spec.source, [spec.split["train"]])
+        return fit_scaler(spec.config.scale, spec.source, [spec.split["train"]], (), _readers(spec))
     return parent.scaler.take([POOLED if index == UNSEEN else index] * 2)
 
 

@@ -3,9 +3,11 @@
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import megjax
+from megjax.store.reader import Store
 
 store, folder, *cluster = sys.argv[1:]
 if cluster:
@@ -16,11 +18,20 @@ common = {
     "train.learning_rate": 0.02,
     "train.batch_size": 590,
 }
+# One device trains on resident trials, and the others hold a part each, or copies for `seres`.
+sharded = {"train.data": "sharded"} if jax.device_count() > 1 else {}
+read, plain_read = set(), Store._read
+Store._read = lambda self, rows: read.update(rows.tolist()) or plain_read(self, rows)
+aligned = {"scale.method": "robust", "scale.align": 0.1, "split.validation": 0.0}
+mixed = {"augment.mixup": 0.4, "train.batch_size": 50}
+megjax.train(store, "linear", Path(folder, "linear"), common | sharded | aligned | mixed)
+assert len(read) <= len(megjax.open_store(store)) / jax.process_count() + jax.device_count()
+megjax.train(store, "lda", Path(folder, "lda"), sharded)
 group = megjax.train(
     store,
     "wavenet",
     Path(folder, "wavenet"),
-    common | {"train.optimizer": "adam", "train.learning_rate": 1e-3},
+    common | sharded | {"train.optimizer": "adam", "train.learning_rate": 1e-3},
 )
 megjax.train(
     store,
@@ -29,6 +40,7 @@ megjax.train(
     common | {"model.blocks": 1, "model.layers": 1},
     resume=True,
 )
+assert group.log.feeding == sharded.get("train.data", "resident")
 for over in ("time", "sensors"):
     megjax.importance(group, over, n_permutations=1)
 assert np.isclose(megjax.evaluate(group)["validation"]["loss"], group.metrics["validation"]["loss"])

@@ -1,5 +1,6 @@
 """One device, four devices and two processes give the same model."""
 
+import signal
 import socket
 import time
 
@@ -52,11 +53,12 @@ def test_devices_and_processes_change_no_result(monkeypatch, tmp_path):
         finish(process)
 
     for layout in ("four", "two"):
-        for name in ("wavenet", "seres"):
+        for name in ("wavenet", "seres", "linear", "lda"):
             found, expected = (
                 megjax.load_run(tmp_path / folder / name) for folder in (layout, "one")
             )
             assert_same_trees(found.variables, expected.variables, 2e-5)
+            assert_same_trees(found.scaler, expected.scaler)
             np.testing.assert_allclose(found.history, expected.history, atol=1e-5)
         maps = (
             [result.means for result in kept_results(tmp_path / folder / "wavenet")]
@@ -102,3 +104,46 @@ def test_when_one_process_dies_the_other_stops(tmp_path, store):
     finally:
         first.kill()
     assert first.returncode not in (0, -9)
+
+
+LEAVING = """
+import os, signal, sys, time
+import jax
+from megjax.devices import cluster
+cluster._TIMEOUT_SECONDS = 3
+address, rank, ending = sys.argv[1:]
+cluster.join_cluster(address, 2, int(rank))
+jax.devices()
+if ending == "signal":
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(20)
+elif rank == "0":
+    time.sleep(7 if ending == "slow" else 300)
+    print("written")
+elif ending == "error":
+    raise RuntimeError("Only this one fails.")
+"""
+
+
+def leave(ending):
+    address = free_address()
+    return [start("-c", LEAVING, address, rank, ending) for rank in (0, 1)]
+
+
+def test_all_wait_for_the_process_that_is_still_writing():
+    assert [finish(process) for process in leave("slow")] == ["written\n", ""]
+
+
+def test_a_process_that_fails_alone_does_not_wait_for_ever():
+    first, second = leave("error")
+    try:
+        assert "Only this one fails" in finish(second, 1)
+        assert first.wait(100) != 0
+    finally:
+        first.kill()
+
+
+def test_sigterm_before_any_step_is_not_lost():
+    codes = [process.wait(100) for process in leave("signal")]
+    assert -signal.SIGTERM in codes
+    assert 0 not in codes

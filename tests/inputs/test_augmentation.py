@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from megjax.inputs.augmentation import AugmentSettings, augment, draw_partners
+from megjax.inputs.randomness import random_uniform, uniform_on_host
 
 SOURCES = np.random.default_rng(0).standard_normal((3, 200, 5, 20)).astype("f4")
 
@@ -66,3 +67,8 @@ def test_partners_share_the_subject_and_for_averaging_the_class(seed):
     assert (target[averaged] == target).all()
     assert (subject[mixed] == subject).all()
     assert (target[mixed] != target).any()
+
+
+def test_numpy_draws_the_uniform_numbers_that_jax_does():
+    key = jax.random.key(3)
+    np.testing.assert_array_equal(uniform_on_host(key, (7, 50)), random_uniform(key, (7, 50)))

@@ -15,6 +15,7 @@ from megjax import MegjaxWarning, devices
 from megjax.store.views import View
 from megjax.training import descent
 from megjax.training.config import Config, load_config
+from megjax.training.data import Placement
 from megjax.training.examples import PADDING, Examples
 from megjax.training.feed import BatchShape, TrialOrder
 from megjax.training.fitting import fit
@@ -69,6 +70,18 @@ def test_a_score_of_the_whole_set_chooses_the_epoch(store, monitor, data):
     }
     scores = [row[f"validation_{monitor}"] for row in result.log.history]
     assert max(scores) == pytest.approx(expected[monitor], abs=1e-5)
+
+
+def test_bfloat16_trials_take_half_the_room_and_the_feeding_still_changes_nothing(store):
+    def fit_fed(data):
+        return fitted(store, "linear", train__precision="bfloat16", train__data=data)
+
+    half, whole = (
+        Placement.of(spec_for(store, "linear", train__precision=name), devices.make_mesh())
+        for name in ("bfloat16", "float32")
+    )
+    assert 2 * half.bytes_on_each == whole.bytes_on_each == 4 * half.size * 6 * 32
+    assert_same_trees(fit_fed("resident").variables, fit_fed("streamed").variables)
 
 
 def test_a_budget_in_steps_may_end_within_an_epoch(store):

@@ -11,9 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from megjax import devices
+from megjax.devices.holding import Held, Holding, deal
 from megjax.interpret.permutation import shuffles
 from megjax.interpret.permutation.request import LabelledTrials
 from megjax.interpret.permutation.scoring import Chunk, Scorer
+from megjax.training.examples import PADDING, in_rows
 
 
 class Sizes(NamedTuple):
@@ -27,7 +29,7 @@ class Sizes(NamedTuple):
 
 def calls(
     scorer: Scorer, trials: LabelledTrials, sizes: Sizes, mesh: Mesh
-) -> Iterator[tuple[np.ndarray, jax.Array, Chunk]]:
+) -> Iterator[tuple[np.ndarray, Held, Chunk]]:
     """Each call's trials without padding, and its arguments.
 
     All trials come once for the first permutations, then once for the next, and so on.
@@ -40,10 +42,7 @@ def calls(
 
     @lru_cache(maxsize=1)
     def load(rows: tuple[int, ...]) -> Any:
-        x = trials.read(np.array(rows))
-        if len(x) < sizes.loaded:
-            x = np.pad(x, [(0, sizes.loaded - len(x)), (0, 0), (0, 0)])
-        return devices.replicate(x, mesh, copy=False)
+        return _hold(trials, np.array(rows), sizes.loaded, mesh)
 
     reader = _threads("reading", 1)
     for start in range(0, scorer.settings.n_permutations, sizes.permutations):
@@ -62,6 +61,24 @@ def calls(
                 chunk = Chunk(*fields)
                 # In one process the program itself moves the arrays, which takes less time.
                 yield rows, x, devices.from_shares(chunk, mesh) if mesh.is_multi_process else chunk
+
+
+def holding_for(trials: LabelledTrials, mesh: Mesh) -> Holding:
+    """Each device holds its own part of the trials that are loaded."""
+    form = "tiles" if devices.platform(mesh) == "tpu" else "plain"
+    return Holding(trials.shape, form=form, n_parts=mesh.size)  # type: ignore[arg-type]
+
+
+def _hold(trials: LabelledTrials, rows: np.ndarray, size: int, mesh: Mesh) -> Held:
+    """Each process reads only its devices' part. Zeros fill the places after the last trial."""
+    own = devices.own_share(deal(in_rows(rows, size)[0], mesh), mesh)
+    holding, is_real = holding_for(trials, mesh), own.ravel() != PADDING
+    x = found = trials.read(own.ravel()[is_real])
+    if not is_real.all():
+        x = np.zeros((own.size, *trials.shape), np.float32)
+        x[is_real] = found
+    packed = holding.pack(x.reshape(*own.shape, *trials.shape))
+    return Held(jax.make_array_from_process_local_data(holding.sharding(mesh), packed), holding)
 
 
 def in_threads(function: Callable[..., Any], arguments: Iterator[Any], count: int) -> Iterator[Any]:

@@ -10,15 +10,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from megjax import devices
+from megjax.devices.holding import Held
 from megjax.errors import MegjaxError, warn
 from megjax.interpret.checks import is_built_in, tolerance
-from megjax.interpret.permutation.calls import Sizes, calls, drawing, in_threads
+from megjax.interpret.permutation.calls import Sizes, calls, drawing, holding_for, in_threads
 from megjax.interpret.permutation.parts import even_share
 from megjax.interpret.permutation.request import LabelledTrials
 from megjax.interpret.permutation.scoring import Chunk, Loaded, Scorer, Scores, score_chunk
 from megjax.interpret.permutation.totals import SetScores, TrialMeans
-from megjax.models.compiling import compiler_options
-from megjax.progress import progress_bar
+from megjax.models.compiling import options_for
+from megjax.progress import notice, progress_bar
 
 # On a CPU a step is fastest while its arrays stay in cache.
 _CPU_STEP_VALUES = 2**18
@@ -31,6 +32,7 @@ _MOST_PERMUTATIONS_AT_ONCE = 10
 # for reading the next trials, and for the results.
 _PROGRAM_SHARE, _LOAD_SHARE = 0.6, 0.1
 _SCORING_COPIES = 8
+_LEAST_MEMORY = 1 / 32
 _SERIAL_TRANSFORMS = {"xla_cpu_multi_thread_eigen": False}
 
 
@@ -48,28 +50,42 @@ class _WrongFactors(Exception):
 
 def measure(scorer: Scorer, variables: Any, trials: LabelledTrials) -> Summary:
     """The change in the score from shuffling each part, by a shortcut where one proves exact."""
+    devices.announce_idle_accelerator()
+    memory = scorer.settings.memory
     try:
-        return _measure(scorer, variables, trials)
+        with devices.explaining_memory("Lower memory= (--memory), or use fewer parts."):
+            return _measure(scorer, variables, trials)
     except _WrongFactors:
         warn(
             f"The factorize method of {type(scorer.model).__name__} does not give the model's own "
             "outputs, so every part is recomputed in full. The map is right, but takes longer."
         )
-        return _measure(_without_shortcuts(scorer), variables, trials)
+        smaller = _without_shortcuts(scorer)
+    except devices.OutOfMemory:
+        # Other processes would not know of it, and would go on with the larger calls.
+        if memory / 4 < _LEAST_MEMORY or jax.process_count() > 1:
+            raise
+        notice(f"The map ran out of memory, and starts again with memory={memory / 4:g} GiB.")
+        smaller = _with_settings(scorer, memory=memory / 4)
+    return measure(smaller, variables, trials)
+
+
+def _with_settings(scorer: Scorer, **changes: Any) -> Scorer:
+    return replace(scorer, settings=scorer.settings.model_copy(update=changes))
 
 
 def _without_shortcuts(scorer: Scorer) -> Scorer:
-    return replace(scorer, settings=scorer.settings.model_copy(update={"fast": False}))
+    return _with_settings(scorer, fast=False)
 
 
 def _measure(scorer: Scorer, variables: Any, trials: LabelledTrials) -> Summary:
     mesh, settings = devices.make_mesh(), scorer.settings
     constants: tuple[Any, Any] = devices.replicate((variables, trials.scaler), mesh, copy=False)
     totals = (SetScores if scorer.keeps_outputs else TrialMeans)(scorer, trials)
-    program, sizes = _compile_within_budget(scorer, constants, trials, mesh)
+    program, sizes = compile_within_budget(scorer, constants, trials, mesh)
     intact = np.empty((len(trials), len(trials.objective.names)), np.float32)
 
-    def score(rows: np.ndarray, x: jax.Array, chunk: Chunk) -> tuple[np.ndarray, Scores]:
+    def score(rows: np.ndarray, x: Held, chunk: Chunk) -> tuple[np.ndarray, Scores]:
         return rows, devices.to_host(program(Loaded(*constants, x), chunk))
 
     mean: Any = 0.0
@@ -95,15 +111,18 @@ def _measure(scorer: Scorer, variables: Any, trials: LabelledTrials) -> Summary:
     return Summary(mean, np.sqrt(np.maximum(squares, 0) / max(n_done - 1, 1)), intact)
 
 
-def _compile_within_budget(
+def compile_within_budget(
     scorer: Scorer, constants: Any, trials: LabelledTrials, mesh: Mesh
 ) -> tuple[jax.stages.Compiled, Sizes]:
     """The program, for the largest sizes that fit. XLA says how much memory each needs."""
-    settings, on_cpu = scorer.settings, mesh.local_devices[0].platform == "cpu"
+    settings, on_cpu = scorer.settings, devices.platform(mesh) == "cpu"
     budget = settings.memory * 2**30 / (len(mesh.local_devices) if on_cpu else 1)
+    # Processes must agree on the sizes, and so cannot each go by their own free memory.
+    while on_cpu and not mesh.is_multi_process and budget > max(devices.free_bytes(mesh), 2**26):
+        budget /= 2
     # Folds of nearly the same size get the same sizes, and so share a program.
     n_trials = devices.round_up(len(trials), 2 ** max(0, len(trials).bit_length() - 4))
-    room = int(_LOAD_SHARE * budget / (4 * math.prod(trials.shape)))
+    room = mesh.size * int(_LOAD_SHARE * budget / (4 * math.prod(trials.shape)))
     step = _CPU_STEP_VALUES if on_cpu else int(budget / 512)
     work = _CALL_VALUES * (_SHORTCUT_GAIN if scorer.may_shorten(scorer.model) else 1)
     pairs = (
@@ -117,7 +136,8 @@ def _compile_within_budget(
         needed = mesh.size * (1 + n_permutations)  # For one trial on each device, with its donors.
         most = min(pairs // n_permutations, n_trials if room >= n_trials else room // needed)
         share = even_share(math.ceil(n_trials / mesh.size / threads), most)
-        sizes = Sizes(min(n_trials, max(room, needed)), share * mesh.size, n_permutations, threads)
+        loaded = devices.round_up(min(n_trials, max(room, needed)), mesh.size)
+        sizes = Sizes(loaded, share * mesh.size, n_permutations, threads)
         draws = drawing(scorer, trials, range(n_permutations))(np.arange(1))
         shapes = _argument_shapes(constants, trials, sizes, draws.shape[1:], mesh)
         # These three settings do not change the program.
@@ -137,7 +157,7 @@ def _compile_within_budget(
         elif threads > 1:
             threads = 1
         elif scorer.may_shorten(scorer.model):
-            return _compile_within_budget(_without_shortcuts(scorer), constants, trials, mesh)
+            return compile_within_budget(_without_shortcuts(scorer), constants, trials, mesh)
         else:
             raise MegjaxError(
                 f"Even one trial at a time needs memory={excess * settings.memory:.3g} GiB. Raise "
@@ -170,11 +190,11 @@ def _argument_shapes(
     def whole(leaf: Any) -> Any:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=devices.replicated(mesh))
 
-    x = jax.ShapeDtypeStruct((sizes.loaded, *trials.shape), np.float32)
+    x = holding_for(trials, mesh).outline(sizes.loaded, mesh)
     prior = by_trial(trials.counts().shape[1], dtype=np.float32)
     index = by_trial()
     chunk = Chunk(index, index, index, index, by_trial(*draws), prior)
-    return jax.tree.map(whole, (*constants, x)), chunk
+    return (*jax.tree.map(whole, constants), x), chunk
 
 
 @lru_cache(maxsize=32)
@@ -185,10 +205,11 @@ def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[Any, A
     for the others. Calls that overlap could block them all, and hang.
     """
     loaded, chunk = jax.tree.unflatten(tree, shapes)
-    lowered = score_chunk.jitted.lower(scorer, mesh, Loaded(*loaded), chunk)
-    text = lowered.as_text()
-    has_transforms = compiler_options() and "stablehlo.fft" in text
-    program = lowered.compile(_SERIAL_TRANSFORMS if has_transforms else None)
+    lowered = score_chunk.lower(scorer, mesh, Loaded(*loaded), chunk)
+    text, options = lowered.as_text(), options_for(mesh)
+    program = lowered.compile(
+        options | (_SERIAL_TRANSFORMS if options and "stablehlo.fft" in text else {})
+    )
     # The package's own models give LAPACK one matrix at a time.
     may_overlap = is_built_in(scorer.model) or "@lapack_" not in text
     return program, program.memory_analysis(), may_overlap

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from megjax.devices import AXIS, replicated
+from megjax.devices.holding import Held
 from megjax.inputs.scaling import Scaler
 from megjax.interpret.checks import embed
 from megjax.interpret.kernels import Kernels
@@ -65,11 +66,11 @@ class Scorer:
 
 
 class Loaded(NamedTuple):
-    """What every device holds in full."""
+    """What stays on the devices between calls."""
 
     variables: Any
     scaler: Scaler | None
-    x: Trials
+    x: Any  # `Held` trials, and inside the program an array of those that this device needs.
 
 
 class Chunk(NamedTuple):
@@ -93,10 +94,24 @@ class Scores(NamedTuple):
 
 @compiled(static_argnames=("scorer", "mesh"))
 def score_chunk(scorer: Scorer, mesh: Mesh, loaded: Loaded, chunk: Chunk) -> Scores:
-    by_trial = PartitionSpec(AXIS)
-    specs = {"in_specs": (PartitionSpec(), by_trial), "out_specs": by_trial}
+    held, whole, by_trial = loaded.x, PartitionSpec(), PartitionSpec(AXIS)
+    if (held.holding.form, mesh.size) == ("plain", 1):
+        x = held.values[0]
+    else:
+        x, chunk = _fetch(scorer, mesh, held, chunk)
+    specs = {"in_specs": (Loaded(whole, whole, by_trial), by_trial), "out_specs": by_trial}  # type: ignore[arg-type]
     sharded = jax.shard_map(partial(_score, scorer), mesh=mesh, **specs, check_vma=False)  # type: ignore[call-overload]
-    return jax.lax.with_sharding_constraint(sharded(loaded, chunk), replicated(mesh))
+    scores = sharded(loaded._replace(x=x), chunk)
+    return jax.lax.with_sharding_constraint(scores, replicated(mesh))
+
+
+def _fetch(scorer: Scorer, mesh: Mesh, held: Held, chunk: Chunk) -> tuple[Trials, Chunk]:
+    """Each device's trials, each followed by its donors, and the chunk with rows among those."""
+    takes_donors = scorer.shuffle == "trials"
+    rows = jnp.hstack([chunk.row[:, None], *[chunk.draws] * takes_donors])
+    places = jnp.arange(rows.size).reshape(rows.shape) % (rows.size // mesh.size)
+    draws = places[:, 1:] if takes_donors else chunk.draws
+    return held.take(rows.ravel(), mesh), chunk._replace(row=places[:, 0], draws=draws)
 
 
 def _score(scorer: Scorer, loaded: Loaded, chunk: Chunk) -> Scores:

@@ -1,0 +1,1 @@
+"""Compiling megjax for TPU chips that this machine does not have."""
