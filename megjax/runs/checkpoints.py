@@ -1,137 +1,128 @@
-"""Orbax checkpoints of host arrays, which therefore restore on any number of devices."""
+"""Checkpoints of host arrays, which therefore restore on any number of devices.
 
-import logging
-import threading
+Only the processes of the run's own mesh take part, so those of a study can each save their own.
+"""
+
+import json
 import zlib
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.experimental.multihost_utils import sync_global_devices
+from flax.traverse_util import unflatten_dict
+from jax.sharding import Mesh
 
-from megjax.devices import is_primary
-from megjax.errors import MegjaxError, warn
-from megjax.files import next_free, to_json
+from megjax import devices, files
+from megjax.errors import MegjaxError, WriteError, warn
 from megjax.training.descent import Snapshot
 
-# Orbax numbers its operations across the process, so threads that train at once take turns.
-_orbax = threading.RLock()
-# Each of Orbax's threads logs the trace of a failed write, which then reaches us as one error.
-logging.getLogger("absl").addFilter(
-    lambda record: not (record.exc_info and "orbax" in record.pathname)
-)
+_ARRAYS, _NOTES = Path("arrays", "arrays.npz"), Path("notes", "metadata")
 
 
-def _ocp() -> Any:
-    """Orbax takes a second to import, and a short run never needs it."""
-    import orbax.checkpoint
+@dataclass(frozen=True)
+class Checkpoints:
+    """A folder with the last two snapshots, each in a folder that is named by its step."""
 
-    return orbax.checkpoint
+    folder: Path
+    mesh: Mesh
 
-
-class Checkpoints(AbstractContextManager["Checkpoints"]):
-    """A folder with the last two snapshots."""
-
-    def __init__(self, folder: Path, read_only: bool = False) -> None:
-        self._folder, self._read_only = folder, read_only
-
-    @cached_property
-    def _manager(self) -> Any:
-        """Made on first use, since a short run never saves."""
-        ocp = _ocp()
-        options = (
-            ocp.CheckpointManagerOptions(create=False)
-            if self._read_only
-            else ocp.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
-        )
-        return ocp.CheckpointManager(self._folder, options=options)
-
-    def save(self, step: int, snapshot: Snapshot, in_background: bool = False) -> None:
-        """Saving in the background goes on until `close`, and is only for a lone thread."""
-        ocp, (arrays, notes) = _ocp(), snapshot
-        items = ocp.args.Composite(
-            arrays=ocp.args.StandardSave(arrays),
-            notes=ocp.args.JsonSave({"notes": notes, "checksum": _checksum(snapshot)}),
-        )
-        with self._explaining("write"):
-            self._manager.save(step, args=items)
-            if not in_background:
-                self._manager.wait_until_finished()
-
-    def latest(self) -> Snapshot:
-        with self._explaining("read"):
-            return self._restore(max(self._manager.all_steps()))
+    def save(self, step: int, snapshot: Snapshot) -> None:
+        if devices.is_primary(self.mesh) and step > max(self._steps(), default=-1):
+            try:
+                self._write(step, snapshot)
+            except OSError as error:
+                raise WriteError(
+                    f"Could not write the checkpoint in {self.folder} ({error.strerror}). Check "
+                    "the disk's free space, then resume: earlier checkpoints are intact."
+                ) from error
+        devices.wait_for_all(self.mesh)
 
     def latest_intact(self) -> Snapshot | None:
-        """The newest snapshot that is whole. Newer ones are set aside."""
-        with self._explaining("read"):
-            steps = sorted(self._manager.all_steps(), reverse=True)
-        for step in steps:
-            try:
-                with self._explaining("read"):
-                    return self._restore(step)
-            except MegjaxError:
-                self._set_aside(step)
-        return None
+        """The newest snapshot that every process can read. Newer ones are set aside."""
+        while True:
+            steps, snapshot = self._steps(), None
+            with suppress(MegjaxError, IndexError):
+                snapshot = read_snapshot(self.folder / str(steps[-1]))
+            has_saved, is_unread = devices.in_any_process(self.mesh, bool(steps), snapshot is None)
+            if not (has_saved and is_unread):
+                return snapshot
+            if steps and devices.is_primary(self.mesh):
+                self._set_aside(steps[-1])
+            devices.wait_for_all(self.mesh)
+
+    def _steps(self) -> list[int]:
+        return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
+
+    def _write(self, step: int, snapshot: Snapshot) -> None:
+        (arrays, notes), scratch = snapshot, self.folder / f"{step}.tmp"
+        for part in (_ARRAYS, _NOTES):
+            (scratch / part).parent.mkdir(parents=True, exist_ok=True)
+        np.savez(scratch / _ARRAYS, **arrays)
+        (scratch / _NOTES).write_text(json.dumps({"notes": notes, "checksum": _checksum(snapshot)}))
+        files.flush(scratch)
+        scratch.rename(self.folder / str(step))
+        kept = [str(number) for number in self._steps()[-2:]]
+        for path in list(self.folder.iterdir()):
+            if path.name not in kept:
+                files.remove(path)
 
     def _set_aside(self, step: int) -> None:
         """It is not deleted, since the fault may be a passing one of the file system."""
-        folder = self._folder / str(step)
-        aside = next_free(self._folder.with_name(f"{self._folder.name}-unread-{step}"))
+        folder = self.folder / str(step)
+        aside = files.next_free(self.folder.with_name(f"{self.folder.name}-unread-{step}"))
         warn(
             f"The checkpoint {folder} is damaged, so training repeats the steps that led to it. "
             f"The result will be the same. It is kept as {aside.name} until the run ends."
         )
-        with self._explaining("write"):
-            sync_global_devices("read")
-            if is_primary():
-                folder.rename(aside)
-            sync_global_devices("moved")
-            self._manager.reload()
+        with files.writing(aside):
+            folder.rename(aside)
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
-    def close(self) -> None:
-        if "_manager" in vars(self):
-            with self._explaining("write"):
-                vars(self).pop("_manager").close()
+def read_snapshot(folder: Path) -> Snapshot:
+    try:
+        saved = files.read_json(folder / _NOTES)
+        read = _read_arrays if (folder / _ARRAYS).exists() else _read_orbax_arrays
+        snapshot = read(folder), saved["notes"]
+        is_whole = _checksum(snapshot) == saved["checksum"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise MegjaxError(f"The checkpoint {folder} is missing or damaged.") from error
+    if not is_whole:
+        raise MegjaxError(f"The checkpoint {folder} is damaged: its checksum does not match.")
+    return snapshot
 
-    def _restore(self, step: int) -> Snapshot:
-        ocp = _ocp()
-        items = ocp.args.Composite(arrays=ocp.args.StandardRestore(), notes=ocp.args.JsonRestore())
-        saved = self._manager.restore(step, args=items)
-        snapshot = saved.arrays, saved.notes["notes"]
-        if _checksum(snapshot) != saved.notes["checksum"]:
-            raise ValueError("its checksum does not match")
-        return snapshot
 
-    @contextmanager
-    def _explaining(self, action: str) -> Iterator[None]:
-        # Orbax passes on whatever its storage layers raise, plain Exception included.
-        try:
-            with _orbax:
-                yield
-        except Exception as error:
-            cause = str(error).split(" [")[0].splitlines()[0] if str(error) else repr(error)
-            advice = (
-                "Check the disk's free space, then resume: earlier checkpoints are intact."
-                if action == "write"
-                else "It is missing or damaged."
-            )
-            raise MegjaxError(
-                f"Could not {action} the checkpoint in {self._folder} ({cause}). {advice}"
-            ) from error
+def _read_arrays(folder: Path) -> dict[str, Any]:
+    # NumPy's files do not know bfloat16, and keep it as plain bytes.
+    return {
+        name: array.view(jnp.bfloat16) if array.dtype == np.dtype("V2") else array
+        for name, array in files.read_arrays(folder / _ARRAYS).items()
+    }
+
+
+def _read_orbax_arrays(folder: Path) -> dict[str, Any]:
+    """Format 1 saved with Orbax, which keeps each leaf as a Zarr array in one key-value store."""
+    import tensorstore
+
+    base = {"driver": "file", "path": f"{(folder / 'arrays').resolve()}/"}
+    leaves = {}
+    for entry in files.read_json(folder / "arrays" / "_METADATA")["tree_metadata"].values():
+        keys = tuple(part["key"] for part in entry["key_metadata"])
+        if entry["value_metadata"]["skip_deserialize"]:  # An empty collection of variables.
+            leaves[keys] = {}
+            continue
+        kvstore = {"driver": "ocdbt", "base": base, "path": ".".join(keys)}
+        array = tensorstore.open({"driver": "zarr", "kvstore": kvstore}, write=False).result()
+        leaves[keys] = array.read().result()
+    return dict(unflatten_dict(leaves))
 
 
 def _checksum(snapshot: Snapshot) -> int:
     arrays, notes = snapshot
-    checksum = zlib.crc32(to_json(notes).encode())
-    leaves: list[Any] = jax.tree.leaves(arrays)
-    for leaf in leaves:
-        checksum = zlib.crc32(np.ascontiguousarray(leaf).data, checksum)
+    checksum = zlib.crc32(files.to_json(notes).encode())
+    for leaf in jax.tree.leaves(arrays):
+        checksum = zlib.crc32(np.ravel(leaf).view(np.uint8).data, checksum)
     return checksum

@@ -54,10 +54,9 @@ def read_fit(path: Path, header: dict[str, Any]) -> tuple[dict[str, np.ndarray],
         return files.read_arrays(path / "weights.npz"), files.read_json(path / "fit.json")
     from flax.traverse_util import flatten_dict
 
-    from megjax.runs.checkpoints import Checkpoints
+    from megjax.runs.checkpoints import read_snapshot
 
-    with Checkpoints(path / "weights", read_only=True) as saved:
-        variables, notes = saved.latest()
+    variables, notes = read_snapshot(path / "weights" / "0")
     log = {key: notes[key] for key in ("history", "best_epoch", "diverged")}
     log["candidates"] = []
     facts = {"subjects": header["subjects"], "recordings": [], "log": log}

@@ -142,7 +142,7 @@ def train_runs(
     def save() -> None:
         for path, fit in fits.items():
             if fit.step and (snapshot := fit.snapshot()):
-                checkpoints[path].save(fit.step, snapshot, in_background=stop is None)
+                checkpoints[path].save(fit.step, snapshot)
 
     seconds = min(spec.config.train.checkpoint_seconds for spec in specs.values())
     with explaining_lost_peers(), ExitStack() as stack:
@@ -153,13 +153,11 @@ def train_runs(
                 if devices.is_primary(mesh):
                     stack.enter_context(files.sole_writer(path))
                 fits[path] = fit
-                checkpoints[path] = stack.enter_context(Checkpoints(path / "checkpoints"))
-                (has_saved,) = devices.in_any_process(mesh, (path / "checkpoints").exists())
-                if has_saved and (snapshot := checkpoints[path].latest_intact()):
+                checkpoints[path] = Checkpoints(path / "checkpoints", mesh)
+                if snapshot := checkpoints[path].latest_intact():
                     fit.restore(*snapshot)
             fitted = dict(zip(fits, fit_all([*fits.values()], mesh, between_calls), strict=True))
         for path, predictor in fitted.items():
-            checkpoints[path].close()
             if predictor.log.is_usable:
                 finish_run(path, specs[path], predictor, mesh)
     for path, predictor in fitted.items():
