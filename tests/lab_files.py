@@ -13,6 +13,7 @@ import scipy.io
 
 import megjax
 from megjax import files
+from megjax.store.layout import neuromag_info
 
 SFREQ = 100.0
 N_SAMPLES = 2000
@@ -21,6 +22,16 @@ ELECTRODES = ["Fz", "Cz", "Pz", "Oz", "C3", "C4", "F3", "F4"]
 SAMPLES = np.arange(130, 1900, 100)
 CODES = [1, 2] * 9
 LABELS = ["left", "right"] * 9
+
+# MNE has renamed this montage.
+TEN_TWENTY = next(
+    name
+    for name in ("colin27_1020", "standard_1020")
+    if name in mne.channels.get_builtin_montages()
+)
+needs_newer_mne = pytest.mark.skipif(
+    not mne.utils.check_version("mne", "1.10"), reason="MNE 1.9 cannot read this"
+)
 
 
 def noise(n_channels, seed=0, n_samples=N_SAMPLES):
@@ -200,7 +211,7 @@ def write_spm(path, values, **fields):
 
 def write_shielded_fif(path):
     """Neuromag data that was recorded with active shielding, and is not Maxwell filtered."""
-    info = mne.channels.read_meg_canonical_info("neuromag")
+    info = neuromag_info()
     raw = make_raw(noise(12) * 1e-7, info["ch_names"][:12], info.get_channel_types()[:12])
     for channel, known in zip(raw.info["chs"], info["chs"], strict=False):
         channel["loc"] = known["loc"]

@@ -146,12 +146,14 @@ def _is_among(texts: np.ndarray, choices: tuple[str, ...]) -> np.ndarray:
 
 def _look_like_numbers(cells: np.ndarray) -> bool:
     """Names such as "01", "1." and "2e1" do not, but 5.12E-01 does."""
-    cells = np.strings.lstrip(cells, "-\N{MINUS SIGN}")
+    # NumPy 2.0 strips only ASCII characters.
+    cells = np.strings.lstrip(np.strings.replace(cells, "\N{MINUS SIGN}", "-"), "-")
     rest = np.strings.lstrip(cells, _DIGITS)
     n_digits = np.strings.str_len(cells) - np.strings.str_len(rest)
     if (n_digits == 0).any() or ((n_digits > 1) & np.strings.startswith(cells, "0")).any():
         return False
     rest = rest[rest != ""]
-    is_decimal = np.strings.startswith(rest, ".") | np.strings.startswith(rest, ",")
-    is_decimal &= np.strings.isdigit(np.strings.slice(rest, 1, None))
+    decimals = np.strings.lstrip(rest, ".,")
+    is_decimal = np.strings.str_len(rest) == np.strings.str_len(decimals) + 1
+    is_decimal &= np.strings.isdigit(decimals)
     return all(re.fullmatch(r"[.,]\d+[eE]\d+|([.,]\d+)?[eE][-+]\d+", t) for t in rest[~is_decimal])

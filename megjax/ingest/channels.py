@@ -155,8 +155,10 @@ def head_origin(info: mne.Info, fallback: tuple[float, ...] | None = None) -> tu
 
     Without them, electrodes are taken to lie around 0, and MEG gets MNE's usual centre.
     """
+    from mne.bem import fit_sphere_to_headshape
+
     try:
-        return tuple(mne.bem.fit_sphere_to_headshape(info, units="m", verbose="error")[1])
+        return tuple(fit_sphere_to_headshape(info, units="m", verbose="error")[1])
     except (RuntimeError, ValueError):
         has_meg = set(info.get_channel_types()) & set(MEG)
         return fallback or (USUAL_ORIGIN if has_meg else (0.0, 0.0, 0.0))

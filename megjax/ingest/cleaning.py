@@ -1,5 +1,6 @@
 """The cleaning steps that need more than one call to MNE."""
 
+import inspect
 from collections.abc import Collection
 
 import mne
@@ -72,7 +73,9 @@ def remove_artefacts(raw: mne.io.BaseRaw, names: list[str], heed_rank: bool) -> 
     rank = _rank(fitting.get_data(good, reject_by_annotation="omit")) if heed_rank else len(good)
     if rank < 2:
         raise MegjaxError("ica needs two or more good channels that differ from each other.")
-    ica = mne.preprocessing.ICA(min(_ICA_COMPONENTS, rank), rng=np.random.default_rng(0))
+    takes_rng = "rng" in inspect.signature(mne.preprocessing.ICA).parameters  # Not in MNE 1.9.
+    seed = {"rng": np.random.default_rng(0)} if takes_rng else {"random_state": 0}
+    ica = mne.preprocessing.ICA(min(_ICA_COMPONENTS, rank), **seed)
     ica.fit(fitting, picks=good)
     # A z-score over few components cannot stand out, so the threshold is on the correlation.
     if "eog" in raw:

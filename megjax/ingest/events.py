@@ -13,7 +13,7 @@ from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.ingest import sidecars
 from megjax.ingest.cells import plain_value
 from megjax.ingest.channel_types import misnamed, types_of
-from megjax.ingest.marks import is_in_gap, is_mark, without_gaps
+from megjax.ingest.marks import extras_of, is_in_gap, is_mark, without_gaps
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers import edf
 from megjax.ingest.readers.base import Epoched
@@ -170,7 +170,7 @@ def _of_annotations(raw: mne.io.BaseRaw, settings: PrepareSettings) -> Events:
     marks = raw.annotations[[not is_mark(text, settings) for text in raw.annotations.description]]
     # A Raw's annotations count from the start of the acquisition, and not from its first sample.
     position = np.round(marks.onset * raw.info["sfreq"]) - raw.first_samp
-    position[["in_gap" in extras for extras in marks.extras]] = np.inf
+    position[["in_gap" in extras for extras in extras_of(marks)]] = np.inf
     names = [plain_value(str(text)) for text in marks.description]
     return Events.plain(
         position, names, "annotations", np.round(marks.duration * raw.info["sfreq"])

@@ -39,13 +39,18 @@ def has_breaks(raw: mne.io.BaseRaw) -> bool:
     return any(map(_BREAK.match, raw.annotations.description))
 
 
+def extras_of(marks: mne.Annotations) -> list[dict[str, float]]:
+    """What the EDF+D reader noted on each annotation. MNE keeps such notes from version 1.10."""
+    return list(getattr(marks, "extras", [{}] * len(marks)))
+
+
 def add_breaks(raw: mne.io.BaseRaw, seconds: np.ndarray, gaps: np.ndarray | None = None) -> None:
     """Mark breaks at these times from the first sample, each with the seconds that it skips."""
     inside = (seconds > 0) & (seconds < raw.duration)
     onsets = seconds[inside] + raw.first_time
-    extras = None if gaps is None else [{"gap": float(gap)} for gap in gaps[inside]]
+    notes = {} if gaps is None else {"extras": [{"gap": float(gap)} for gap in gaps[inside]]}
     if len(onsets):
-        raw.annotations.append(onsets, 0 * onsets, ["boundary"] * len(onsets), extras=extras)
+        raw.annotations.append(onsets, 0 * onsets, ["boundary"] * len(onsets), **notes)
 
 
 def break_samples(raw: mne.io.BaseRaw, settings: PrepareSettings) -> np.ndarray:
@@ -63,7 +68,7 @@ def without_gaps(raw: mne.io.BaseRaw, seconds: np.ndarray) -> np.ndarray:
     Only EDF+D counts its events by the clock. Its reader notes each gap's length on the break.
     """
     marks = raw.annotations
-    for onset, extras in zip(marks.onset - raw.first_time, marks.extras, strict=True):
+    for onset, extras in zip(marks.onset - raw.first_time, extras_of(marks), strict=True):
         if "gap" in extras:
             seconds = seconds - np.clip(seconds - onset, 0, extras["gap"])
     return seconds

@@ -57,7 +57,11 @@ def _positions(montage: mne.channels.DigMontage) -> dict[str, Any]:
 def _read(name: str) -> mne.channels.DigMontage:
     path, builtin = Path(name).expanduser(), mne.channels.get_builtin_montages()
     # MNE has renamed the montages that most users know as standard_1020 and so on.
-    for known in (name, name.replace("standard_", "colin27_")):
+    for known in (
+        name,
+        name.replace("standard_", "colin27_"),
+        name.replace("colin27_", "standard_"),
+    ):
         if known in builtin:
             return mne.channels.make_standard_montage(known)
     if not path.is_file():

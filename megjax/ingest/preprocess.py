@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import mne
+import mne.baseline
 import numpy as np
 
 from megjax.arrays import check_finite

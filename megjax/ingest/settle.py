@@ -75,7 +75,8 @@ def _with_own_header(opened: Opened) -> Opened:
     twin.info = opened.info.copy()
     twin.set_annotations(None)
     if len(marks):
+        notes = {"extras": marks.extras} if hasattr(marks, "extras") else {}  # From MNE 1.10.
         twin.annotations.append(
-            marks.onset, marks.duration, marks.description, marks.ch_names, extras=marks.extras
+            marks.onset, marks.duration, marks.description, marks.ch_names, **notes
         )
     return twin

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from pathlib import Path
 
 import mne
+import mne.transforms
 import numpy as np
 
 from megjax import outputs
@@ -13,7 +14,7 @@ from megjax.errors import MegjaxError, shown
 from megjax.files import PathLike
 from megjax.ingest.limits import check_disk, check_memory
 from megjax.progress import progress_bar
-from megjax.store.layout import Layout, with_rate
+from megjax.store.layout import Layout, neuromag_info, with_rate
 from megjax.store.reader import Store, open_store
 from megjax.store.writer import Recording, creating
 
@@ -123,7 +124,7 @@ def simulate(
         raise MegjaxError(f"responders must be indices from 0 to {n_subjects - 1}.")
     _check_room(output.path, int(n_subjects), int(n_trials), int(n_times))
 
-    info = with_rate(mne.channels.read_meg_canonical_info("neuromag"), sfreq)
+    info = with_rate(neuromag_info(), sfreq)
     info["dev_head_t"] = _head_position(np.zeros(3), np.zeros(3))
     info["description"] = f"Simulated data, with a {frequency:g} Hz burst at {time:g} s"
     heads = [_make_head(info, np.random.default_rng([seed, i, 0])) for i in range(n_subjects)]

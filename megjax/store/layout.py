@@ -141,13 +141,29 @@ def with_rate(info: mne.Info, sfreq: float) -> mne.Info:
     return info_from_json(info_to_json(info) | rates)
 
 
+def neuromag_info() -> mne.Info:
+    if hasattr(mne.channels, "read_meg_canonical_info"):
+        return mne.channels.read_meg_canonical_info("neuromag")
+    from megjax.store import older_mne
+
+    return older_mne.neuromag_info()
+
+
 def info_to_json(info: mne.Info) -> dict[str, Any]:
-    return dict(info.to_json_dict())
+    return dict(_json_methods().to_json_dict(info))
 
 
 def info_from_json(saved: dict[str, Any]) -> mne.Info:
-    info = mne.Info.from_json_dict(saved)
+    info = _json_methods().from_json_dict(saved)
     # Strict JSON has no NaN, so unknown positions come back as null.
     for channel in info["chs"]:
         channel["loc"] = np.array(channel["loc"], dtype=float)
     return info
+
+
+def _json_methods() -> Any:
+    if hasattr(mne.Info, "to_json_dict"):
+        return mne.Info
+    from megjax.store import older_mne
+
+    return older_mne

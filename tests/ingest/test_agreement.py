@@ -14,6 +14,7 @@ from lab_files import (
     LABELS,
     SAMPLES,
     SFREQ,
+    TEN_TWENTY,
     annotated,
     cut,
     dropped,
@@ -119,7 +120,7 @@ def test_sidecars_and_a_files_own_marks_count_in_bids_and_outside(tmp_path, is_b
 
 
 def test_bids_positions_are_those_that_mne_bids_reads(tmp_path):
-    raw = annotated(make_raw(noise(8))).set_montage("colin27_1020")
+    raw = annotated(make_raw(noise(8))).set_montage(TEN_TWENTY)
     raw.info["bads"] = ["Cz"]
     located = mne_bids.BIDSPath("01", task="a", datatype="eeg", root=tmp_path / "bids")
     mne_bids.write_raw_bids(raw, located, format="BrainVision", allow_preload=True, verbose="error")
@@ -144,7 +145,7 @@ def test_a_setting_without_effect_is_warned_of(tmp_path, options, message):
 
 
 def test_a_channel_that_mne_passes_over_is_never_said_to_be_interpolated(monkeypatch, tmp_path):
-    raw = annotated(make_raw(noise(8))).set_montage("colin27_1020")
+    raw = annotated(make_raw(noise(8))).set_montage(TEN_TWENTY)
     raw.info["bads"] = ["Cz"]
     monkeypatch.setattr(mne.io.BaseRaw, "interpolate_bads", lambda self, **_: self)
     assert "could not interpolate the bad channels 'Cz'" in refusal(raw, tmp_path)

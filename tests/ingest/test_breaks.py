@@ -27,6 +27,7 @@ from lab_files import (
     labels_of,
     make_raw,
     mismatch,
+    needs_newer_mne,
     noise,
     prepare,
     pulses,
@@ -45,6 +46,7 @@ def assert_only_the_fifth_trial_is_lost(store, values, labels=LABELS):
     assert mismatch(everything(store), cut(values, np.delete(SAMPLES, 4))) < 1e-3
 
 
+@needs_newer_mne
 @pytest.mark.parametrize("way_in", ["path", "raw", "table"])
 def test_events_after_a_gap_in_edf_are_cut_in_place(tmp_path, way_in):
     path = write_edf_with_gap(tmp_path / "a.edf", noise(8))

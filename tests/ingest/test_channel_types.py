@@ -13,6 +13,7 @@ from lab_files import (
     ELECTRODES,
     LABELS,
     SFREQ,
+    TEN_TWENTY,
     annotated,
     cut,
     labels_of,
@@ -130,7 +131,7 @@ def test_a_setting_that_cannot_apply_is_refused(tmp_path, options, message):
 
 @pytest.mark.parametrize("form", ["name", "object", "metres", "millimetres", "fif", "sfp"])
 def test_a_montage_places_channels_however_they_are_spelt(tmp_path, form):
-    placed = make_raw(noise(8)).set_montage("colin27_1020")
+    placed = make_raw(noise(8)).set_montage(TEN_TWENTY)
     points = np.array([channel["loc"][:3] for channel in placed.info["chs"]])
     table = pd.DataFrame(points, pd.Index(ELECTRODES, name="Name"), list("XYZ"))
     table.to_csv(tmp_path / "metres.tsv", sep="\t")

@@ -18,6 +18,7 @@ from lab_files import (
     LABELS,
     N_SAMPLES,
     SFREQ,
+    TEN_TWENTY,
     annotated,
     cut,
     labels_of,
@@ -34,7 +35,7 @@ from megjax.ingest.stores import align_store
 
 
 def placed_raw(seed=0, projector=True):
-    raw = annotated(make_raw(noise(8, seed) + noise(1, seed + 9))).set_montage("colin27_1020")
+    raw = annotated(make_raw(noise(8, seed) + noise(1, seed + 9))).set_montage(TEN_TWENTY)
     return raw.set_eeg_reference(projection=True) if projector else raw
 
 
@@ -144,7 +145,7 @@ def test_ica_keeps_the_signal_at_any_rank_and_with_few_picks(tmp_path, lowering)
     ]
     for raw in raws:
         if lowering == "interpolation":
-            raw.set_montage("colin27_1020").info["bads"] = ["Pz"]
+            raw.set_montage(TEN_TWENTY).info["bads"] = ["Pz"]
             raw.interpolate_bads()
         else:
             raw.set_eeg_reference(projection=lowering == "projector").apply_proj()
@@ -189,17 +190,22 @@ def test_projectors_that_are_applied_in_only_some_recordings_are_pointed_out(tmp
         as_predicted(runs[1], prepare(runs[0], tmp_path))
 
 
+# MNE 1.9 puts the head's centre 2 mm from where the MNE that wrote the saved stores does, and so
+# interpolates a little differently.
+AS_SAVED = 1e-6 if mne.utils.check_version("mne", "1.10") else 1e-2
+
+
 def test_a_store_of_format_1_keeps_its_own_steps(tmp_path):
     """The first release wrote this store from the same recording, and picked before cleaning."""
     path = shutil.copytree(ROOT / "tests/fixtures/format-1/cleaned.zarr", tmp_path / "old.zarr")
     store, raw = megjax.open_store(path), placed_raw()
     raw.info["bads"] = ["Cz"]
     raw.annotations.append(4.0, 0, "New Segment/")
-    assert mismatch(as_predicted(raw, store), everything(store)) < 1e-6
+    assert mismatch(as_predicted(raw, store), everything(store)) < AS_SAVED
     anew = prepare(raw, tmp_path, **store.layout.preprocessing)
     assert mismatch(everything(anew), everything(store)) > 0.1
-    grown = megjax.prepare({"02": raw.apply_function(np.negative, "all")}, path, append=True)
-    assert mismatch(-everything(grown)[18:], everything(store)) < 1e-6
+    grown = megjax.prepare({"02": raw.apply_function(lambda x: -x, "all")}, path, append=True)
+    assert mismatch(-everything(grown)[18:], everything(store)) < AS_SAVED
     assert grown.fingerprint(18) == store.fingerprint() == "a9bb6855b5088adf"
     assert json.loads((path / "zarr.json").read_text())["attributes"]["version"] == 1
 
@@ -210,4 +216,4 @@ def test_a_store_of_format_2_opens_whole():
     store.verify()
     assert (labels_of(store), store.info["ch_names"]) == (LABELS, ["Cz", "C3"])
     raw.info["bads"] = ["Cz"]
-    assert mismatch(as_predicted(raw.set_montage(None), store), everything(store)) < 1e-6
+    assert mismatch(as_predicted(raw.set_montage(None), store), everything(store)) < AS_SAVED

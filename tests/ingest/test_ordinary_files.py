@@ -24,6 +24,7 @@ from lab_files import (
     labels_of,
     make_raw,
     mismatch,
+    needs_newer_mne,
     noise,
     prepare,
     refusal,
@@ -120,6 +121,7 @@ def test_a_continuous_spm_file_is_cut_at_its_events(tmp_path):
     assert mismatch(everything(store), TRIALS) < 1e-6
 
 
+@needs_newer_mne
 @pytest.mark.parametrize("width", [2, 4])
 def test_a_cnt_file_of_unstated_sample_width_is_read(tmp_path, width):
     path = write_cnt(tmp_path / "a.cnt", noise(8), width)
@@ -213,6 +215,7 @@ def test_a_missing_data_file_an_average_and_a_broken_sidecar_are_named(tmp_path)
         prepare(root, tmp_path)
 
 
+@needs_newer_mne
 def test_eeglabs_structure_is_read_from_a_mat_file_and_other_structures_are_named(tmp_path):
     events = [LABELS, SAMPLES / SFREQ, 0 * SAMPLES]
     eeglabio.raw.export_set(

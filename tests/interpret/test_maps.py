@@ -12,6 +12,7 @@ from megjax import MegjaxError, importance, interpret
 from megjax.ingest.geometry import locations
 from megjax.interpret.permutation.axes import group_sensors
 from megjax.interpret.permutation.pooling import pool
+from megjax.store.layout import neuromag_info
 
 
 @pytest.mark.slow
@@ -87,7 +88,7 @@ def test_locations_of_each_system(shared):
     def sizes(info, groups=None):
         return [len(members) for members in group_sensors(info, groups, False).members]
 
-    neuromag = mne.channels.read_meg_canonical_info("neuromag")
+    neuromag = neuromag_info()
     assert sizes(neuromag) == [3] * 102
     assert sizes(neuromag, "neighbours") == [12] * 102
     for name, expected in [

@@ -39,7 +39,8 @@ Opened = mne.io.BaseRaw | Epoched
 def from_epochs(epochs: mne.BaseEpochs) -> Epoched:
     if not epochs.preload:
         # Until MNE has dropped bad epochs, their number is unknown.
-        epochs = epochs.copy().drop_bad()
+        epochs = epochs.copy()
+        epochs.drop_bad()
     names: dict[int, list[str]] = {}
     for name, code in epochs.event_id.items():
         names.setdefault(code, []).append(name)

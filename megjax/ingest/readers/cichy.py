@@ -12,7 +12,7 @@ from megjax.ingest.discover import natural_key
 from megjax.ingest.options import PrepareSettings
 from megjax.ingest.readers.arrays import list_variables
 from megjax.ingest.readers.base import Epoched
-from megjax.store.layout import with_rate
+from megjax.store.layout import neuromag_info, with_rate
 
 _CONDITION = re.compile(r"cond(\d+)")
 _N_SENSORS = 306
@@ -79,4 +79,4 @@ def _identify_sensors(trial: np.ndarray, sfreq: float) -> tuple[np.ndarray, mne.
         )
         return np.arange(_N_SENSORS), mne.create_info(_N_SENSORS, sfreq, "misc")
     order = np.arange(_N_SENSORS).reshape(-1, 3)[:, [*sorted(gradiometers), magnetometer]]
-    return order.ravel(), with_rate(mne.channels.read_meg_canonical_info("neuromag"), sfreq)
+    return order.ravel(), with_rate(neuromag_info(), sfreq)

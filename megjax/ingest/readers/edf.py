@@ -154,6 +154,11 @@ def mark_gaps(raw: mne.io.BaseRaw, path: Path) -> None:
             f"It comes from {path}, an EDF+D file with gaps that MNE does not heed, and has been "
             'changed since. Give the path of the file, or annotate each gap as "boundary".'
         )
+    if not hasattr(raw.annotations, "extras"):
+        raise MegjaxError(
+            f"{path} is an EDF+D file with gaps, which needs MNE 1.10 or newer. Upgrade it with "
+            "`pip install --upgrade mne`."
+        )
     raw.set_annotations(None)
     marks.add_breaks(raw, (after + 1) * header.record_seconds, gaps[after])
     onsets, durations = table[["onset", "duration"]].to_numpy(float).T

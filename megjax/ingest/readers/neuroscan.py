@@ -1,6 +1,7 @@
 """Neuroscan's .cnt files, whose headers often do not tell the width of a sample."""
 
 import struct
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,22 @@ from megjax.ingest.readers.formats import first_bytes
 _HEADER_BYTES, _CHANNEL_BYTES = 900, 75
 # MNE counts the samples itself only in files under 2 GB.
 _COUNTABLE_BYTES = 2e9
+# Where newer releases refuse, MNE 1.9 gives this warning and goes on with a guess.
+_GUESSING = "Could not define the number of bytes"
 
 
 def read_cnt(read: partial[Any], path: Path) -> mne.io.BaseRaw:
     try:
-        return read(path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", _GUESSING)
+            return read(path)
+    except RuntimeWarning as guess:
+        if not str(guess).startswith(_GUESSING):
+            raise
+        raise MegjaxError(
+            f"MNE {mne.__version__} cannot tell whether this Neuroscan file has samples of 16 or "
+            "32 bits. Upgrade it with `pip install --upgrade mne`."
+        ) from None
     except RuntimeError:
         if "data_format" in read.keywords:
             raise

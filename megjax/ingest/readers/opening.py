@@ -54,7 +54,11 @@ def open_file(path: Path, settings: PrepareSettings) -> Opened:
         refuse_reader_options(settings)
         return _open_without_mne(path, settings)
     found = format_of(path)
-    reader = getattr(mne.io, found.reader)
+    if (reader := getattr(mne.io, found.reader, None)) is None:
+        raise MegjaxError(
+            f"MNE {mne.__version__} cannot read {found.name} files. Upgrade it with `pip install "
+            "--upgrade mne`."
+        )
     options = _options_for(reader, found.name, settings)
     open_with = _SPECIAL_READERS.get(found.reader, _open_plainly)
     if settings.is_format_1 and found.reader == "read_raw_fif":
