@@ -1,12 +1,26 @@
 """Commands for time-resolved decoding and representational similarity."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import megjax
-from megjax.cli.common import AsJson, StoreArgument, example, given, named_lists, show
+from megjax.cli.common import (
+    AsJson,
+    Overwrite,
+    Selected,
+    StoreArgument,
+    example,
+    given,
+    named_lists,
+    show,
+    view_of,
+    with_selection,
+)
+
+if TYPE_CHECKING:
+    from megjax.outputs import Output
 
 app = typer.Typer()
 
@@ -34,9 +48,11 @@ ReportIn = Annotated[
         "megjax sliding trials.zarr --out rt --target rt --score correlation",
     )
 )
+@with_selection
 def sliding(
     store: StoreArgument,
     out: Out,
+    selected: Selected,
     generalize: Annotated[bool, typer.Option("--generalize", help="Test at every time.")] = False,
     model: Annotated[str | None, typer.Option(help="logistic (default), lda or ridge.")] = None,
     score: Annotated[
@@ -59,11 +75,12 @@ def sliding(
     correction: Correction = "cluster",
     seed: int = 0,
     report_in: ReportIn = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Decode each time within each subject, with a linear model."""
-    folder = _check_outputs(out, correction, report_in)
-    trials = megjax.open_store(store)
+    output = _claim(out, "sliding scores", overwrite, [store], correction, report_in)
+    trials = view_of(store, selected)
     options = given(
         generalize=generalize,
         model=model,
@@ -83,13 +100,15 @@ def sliding(
         seed=seed,
     )
     result = megjax.studies.sliding_decoder(trials, trials=_rows(trials, only), **options)
-    _publish(result, "sliding", folder, correction, report_in, as_json)
+    _publish(result, "sliding", output, correction, report_in, as_json)
 
 
 @app.command(epilog=example("megjax pairwise cichy.zarr --out pairs --pseudo-trials 6"))
+@with_selection
 def pairwise(
     store: StoreArgument,
     out: Out,
+    selected: Selected,
     score: Annotated[str, typer.Option(help="accuracy or mahalanobis.")] = "accuracy",
     shrinkage: Annotated[Number, typer.Option(help="Up to 1. By default estimated.")] = None,
     pseudo_trials: PseudoTrials = 1,
@@ -100,11 +119,12 @@ def pairwise(
     correction: Correction = "cluster",
     seed: int = 0,
     report_in: ReportIn = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Measure the dissimilarity of every pair of classes at each time."""
-    folder = _check_outputs(out, correction, report_in)
-    trials = megjax.open_store(store)
+    output = _claim(out, "pairwise scores", overwrite, [store], correction, report_in)
+    trials = view_of(store, selected)
     options = given(
         score=score,
         shrinkage=shrinkage,
@@ -115,7 +135,7 @@ def pairwise(
         seed=seed,
     )
     result = megjax.studies.pairwise_decoder(trials, trials=_rows(trials, only), **options)
-    _publish(result, "pairwise", folder, correction, report_in, as_json)
+    _publish(result, "pairwise", output, correction, report_in, as_json)
 
 
 @app.command(epilog=example("megjax similarity pairs/result.npz animacy.csv --out animacy"))
@@ -130,12 +150,13 @@ def similarity(
     correction: Correction = "cluster",
     seed: int = 0,
     report_in: ReportIn = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Correlate the pairs' dissimilarities with a model's, at each time."""
     import pandas as pd
 
-    folder = _check_outputs(out, correction, report_in)
+    output = _claim(out, "similarity scores", overwrite, [pairs, model], correction, report_in)
     try:
         # Read as text, so that a class such as "01" or "NA" keeps its name.
         cells = pd.read_csv(model, header=None, dtype=str, keep_default_na=False).to_numpy()
@@ -144,7 +165,7 @@ def similarity(
     matrix = pd.DataFrame(cells[1:, 1:], cells[1:, 0], cells[0, 1:]).replace("", "nan")
     options = given(method=method, name=model.stem, n_permutations=permutations, seed=seed)
     result = megjax.studies.PairwiseScores.load(pairs).correlate(matrix, **options)
-    _publish(result, "similarity", folder, correction, report_in, as_json)
+    _publish(result, "similarity", output, correction, report_in, as_json)
 
 
 def _rows(store: Any, only: Words) -> Any:
@@ -153,18 +174,27 @@ def _rows(store: Any, only: Words) -> Any:
     return select(store.trials, named_lists(only, "--only")) if only else None
 
 
-def _check_outputs(out: Path, correction: str, report_in: Path | None) -> Path:
-    from megjax import files
+def _claim(
+    out: Path,
+    contents: str,
+    overwrite: bool,
+    inputs: list[Path],
+    correction: str,
+    report_in: Path | None,
+) -> "Output":
+    from megjax import outputs
     from megjax.errors import check_choice
 
     check_choice("value of --correction", correction, ("cluster", "max"))
     if report_in and not any((report_in / name).is_file() for name in ("run.json", "study.json")):
         raise megjax.MegjaxError(f"--report-in takes a run or a study, and {report_in} is neither.")
-    return files.new_path(out)
+    return outputs.claim(
+        out, outputs.folder_of(contents), overwrite=overwrite, inputs=[*inputs, report_in]
+    )
 
 
 def _publish(
-    result: Any, name: str, folder: Path, correction: str, report_in: Path | None, as_json: bool
+    result: Any, name: str, output: "Output", correction: str, report_in: Path | None, as_json: bool
 ) -> None:
     from megjax import files
     from megjax.devices import is_primary
@@ -172,12 +202,17 @@ def _publish(
 
     if not is_primary():
         return
-    summary = write_time_course(result, folder, correction)
+    with output.building() as folder:
+        summary = write_time_course(result, folder, correction)
     if report_in is not None:
         result.save(files.next_free(files.absolute(report_in) / "importance" / f"{name}.npz"))
     p = summary["p"].min()
     tested = f"The smallest p is {p:.3g}, with the correction {correction!r}."
     untested = "One subject is tested only with --permutations."
-    text = f"{result!r}\n{tested if result.is_testable else untested}\nWrote {folder}"
-    facts = {"path": folder, "peak": result.peak_latency()._asdict(), "methods": result.methods()}
+    text = f"{result!r}\n{tested if result.is_testable else untested}\nWrote {output.path}"
+    facts = {
+        "path": output.path,
+        "peak": result.peak_latency()._asdict(),
+        "methods": result.methods(correction),
+    }
     show(facts | {"rows": summary.to_dict("records")}, as_json, lambda _: text)

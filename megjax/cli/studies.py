@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 import megjax
-from megjax.cli.common import AsJson, Assignments, Resume, StoreArgument, example, show
+from megjax.cli.common import (
+    AsJson,
+    Assignments,
+    Overwrite,
+    Selected,
+    StoreArgument,
+    example,
+    show,
+    view_of,
+    with_selection,
+)
 
 app = typer.Typer()
 
@@ -17,19 +27,40 @@ app = typer.Typer()
         "megjax study cichy.zarr --config papers/wavenet-variants --out studies/paper",
     )
 )
+@with_selection
 def study(
     store: StoreArgument,
     config: Annotated[list[str], typer.Option(help="A study's config, or models' to compare.")],
-    out: Annotated[Path, typer.Option(help="The study's new folder.")],
+    selected: Selected,
+    out: Annotated[Path | None, typer.Option(help="The study's new folder.")] = None,
     assignments: Assignments = None,
-    resume: Resume = False,
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Go on from where it stopped, or join others that run it."),
+    ] = False,
+    overwrite: Overwrite = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only report each model's size and memory.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Train and compare models over folds, seeds and subjects."""
     from megjax.settings import parse_assignments
 
+    if out is None and not dry_run:
+        raise typer.BadParameter(
+            "A study needs a folder, except with --dry-run.", param_hint="--out"
+        )
+    trials, overrides = view_of(store, selected), parse_assignments(assignments or ())
     chosen = config[0] if len(config) == 1 else config
-    result = megjax.study(store, chosen, out, parse_assignments(assignments or ()), resume)
+    if dry_run:
+        from megjax.studies.dry_run import dry_run_study, dry_run_study_text
+        from megjax.studies.runner import format_to_go_on_in
+
+        report = dry_run_study(trials, chosen, overrides, format_to_go_on_in(out, resume))
+        show(report, as_json, dry_run_study_text)
+        return
+    result = megjax.study(trials, chosen, out, overrides, resume, overwrite=overwrite)
     show(result.describe(), as_json, lambda _: repr(result))
 
 

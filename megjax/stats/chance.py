@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from megjax.errors import MegjaxError
+from megjax.stats.arguments import as_labels, check_count, generator
 from megjax.stats.scores import Score, find_score
 
 _VALUES_AT_ONCE = 2**22
@@ -54,12 +55,12 @@ def chance_test(
     >>> megjax.stats.chance_test(labels, ["face"] * 40, score="balanced_accuracy")
     1.0
     """
-    chosen, truth, guesses = find_score(score), np.asarray(labels), np.asarray(predicted)
-    strata = np.zeros(truth.shape) if groups is None else np.asarray(groups)
+    chosen = find_score(score)
+    truth, guesses = as_labels("labels", labels), as_labels("predicted", predicted)
+    strata = np.zeros(truth.shape) if groups is None else as_labels("groups", groups)
     if truth.ndim != 1 or not len(truth) or strata.shape != truth.shape:
         raise MegjaxError("labels and groups must be lists of one length, and not empty.")
-    if n_permutations < 1:
-        raise MegjaxError(f"n_permutations must be 1 or more, not {n_permutations}.")
+    check_count("n_permutations", n_permutations, 1)
     shape = (len(truth), len(np.unique(truth))) if chosen.reads == "logits" else truth.shape
     if shape not in (guesses.shape, guesses.shape[1:]) or not guesses.size:
         raise MegjaxError(
@@ -95,7 +96,7 @@ def p_against_shuffles(
 
     Each repeat is a pair: which trials it predicts, as indices into `targets`, and its predictions.
     """
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     credits = [score.credit(targets[trials], predictions) for trials, predictions in repeats]
     observed, shuffled = np.zeros(1), np.zeros(n_permutations)
     for group in np.unique(groups):

@@ -1,6 +1,7 @@
 """Confidence intervals."""
 
 from collections.abc import Callable, Iterator
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
 from megjax.errors import MegjaxError
+from megjax.stats.arguments import as_numbers, check_count, generator
 
 # Resamples are drawn in blocks of about this many indices, which fit in the processor's cache.
 _BLOCK = 2**15
@@ -37,8 +39,8 @@ class Peak(NamedTuple):
 
 
 def _upper_tail(confidence: float) -> float:
-    if not 0 < confidence < 1:
-        raise MegjaxError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise MegjaxError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}.")
     return (1 + confidence) / 2
 
 
@@ -65,7 +67,9 @@ def wilson_interval(correct: ArrayLike, total: ArrayLike, confidence: float = 0.
     >>> print(f"{low:.3f} to {high:.3f}")
     0.711 to 0.867
     """
-    k, n = np.asarray(correct, float), np.asarray(total, float)
+    k, n = as_numbers("correct", correct), as_numbers("total", total)
+    if any(a != b and 1 not in (a, b) for a, b in zip(k.shape[::-1], n.shape[::-1], strict=False)):
+        raise MegjaxError(f"correct and total must have one shape, not {k.shape} and {n.shape}.")
     if not np.all((k >= 0) & (k <= n) & (n > 0) & (k == np.round(k))):
         raise MegjaxError(f"Expected counts with 0 <= correct <= total, not {k} of {n}.")
     z = ndtri(_upper_tail(confidence))
@@ -97,7 +101,9 @@ def t_interval(values: ArrayLike, confidence: float = 0.95, axis: int = -1) -> I
     >>> print(f"{low:.3f} to {high:.3f}")
     0.452 to 0.948
     """
-    samples = np.asarray(values, float)
+    samples = as_numbers("values", values)
+    if axis not in range(-samples.ndim, samples.ndim) or not samples.shape[axis]:
+        raise MegjaxError(f"values of shape {samples.shape} have nothing along the axis {axis!r}.")
     count = samples.shape[axis]
     deviation = samples.std(axis, ddof=min(1, count - 1))
     return t_interval_from_moments(samples.mean(axis), deviation, count, confidence)
@@ -112,7 +118,7 @@ def t_interval_from_moments(
 
 def paired_scores(scores: ArrayLike) -> np.ndarray:
     """Check an array of (models, subjects)."""
-    table = np.asarray(scores, float)
+    table = as_numbers("scores", scores)
     if table.ndim != 2 or table.shape[1] < 2:
         raise MegjaxError(
             f"Expected scores of (models, subjects) with 2 subjects or more, not {table.shape}."
@@ -185,9 +191,8 @@ def peak_interval(
 
 def _resampled_means(values: np.ndarray, n_resamples: int, seed: int) -> Iterator[np.ndarray]:
     """Blocks of (rows, resamples): the mean of each row over columns drawn with replacement."""
-    if n_resamples < 1:
-        raise MegjaxError(f"n_resamples must be 1 or more, not {n_resamples}.")
-    rng, count = np.random.default_rng(seed), values.shape[1]
+    check_count("n_resamples", n_resamples, 1)
+    rng, count = generator(seed), values.shape[1]
     block = max(1, _BLOCK // count)
     offsets = np.repeat(count * np.arange(block), count)
     for start in range(0, n_resamples, block):

@@ -65,7 +65,7 @@ def window_features(samples: Any) -> Any:
     return samples.swapaxes(0, 1).reshape(samples.shape[1], -1)
 
 
-@jax.jit(static_argnames=("width", "at_once"))
+@partial(jax.jit, static_argnames=("width", "at_once"))
 def _fit_each_window(fit: Partial, x: Array, starts: Array, width: int, at_once: int | None) -> Any:
     def one_window(start: Array) -> Weights:
         features = window_features(jax.lax.dynamic_slice_in_dim(x, start, width))

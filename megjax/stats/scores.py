@@ -249,7 +249,7 @@ def find_score(name: str | None, task: str | None = None) -> Score:
     """The score of this name, checked against the task. None gives the task's default."""
     if name is None:
         return scores_of(task or "classification")[0]
-    name = _ALIASES.get(name, name)
+    name = _ALIASES.get(name, name) if isinstance(name, str) else name
     check_choice("score", name, list(SCORES))
     if task not in (None, SCORES[name].task):
         raise MegjaxError(

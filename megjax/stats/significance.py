@@ -1,5 +1,6 @@
 """Significance tests, and corrections for making many."""
 
+import inspect
 from typing import Any, Literal
 
 import mne
@@ -7,7 +8,8 @@ import numpy as np
 import scipy  # It loads scipy.stats, which is slow to import, only on first use.
 from numpy.typing import ArrayLike
 
-from megjax.errors import MegjaxError, check_choice, warn
+from megjax.errors import MegjaxError, check_choice, warn, wrong_object
+from megjax.stats.arguments import as_numbers, check_count, generator
 from megjax.stats.intervals import paired_scores
 
 _FLIPS_AT_ONCE = 64
@@ -33,7 +35,7 @@ def holm(p_values: ArrayLike) -> np.ndarray:
     >>> megjax.stats.holm([0.01, 0.04, 0.3])
     array([0.03, 0.08, 0.3 ])
     """
-    p = np.asarray(p_values, float)
+    p = as_numbers("p_values", p_values)
     if p.ndim != 1 or not np.all((p >= 0) & (p <= 1)):
         raise MegjaxError(f"Expected a list of p-values from 0 to 1, not {p}.")
     order = np.argsort(p)
@@ -121,55 +123,70 @@ def sign_flip_test(
     array([False, False,  True])
     """
     check_choice("method", method, ("max", "cluster"))
-    values = np.asarray(effects, float)
+    values = as_numbers("effects", effects)
     if values.ndim < 2 or len(values) < 2 or not np.isfinite(values).all():
         raise MegjaxError(
             "A sign-flip test needs finite effects of 2 subjects or more, not shape "
             f"{values.shape}."
         )
-    if n_permutations < 1:
-        raise MegjaxError(f"n_permutations must be 1 or more, not {n_permutations}.")
+    check_count("n_permutations", n_permutations, 1)
+    rng = generator(seed)
     if method == "max" and adjacency is not None:
         warn('adjacency has no effect with method="max". It applies to method="cluster".')
     if method == "cluster":
-        return _cluster_p(values, adjacency, n_permutations, seed)
+        _check_adjacency(adjacency, values[0].size)
+        return _cluster_p(values, adjacency, n_permutations, rng)
     flat = values.reshape(len(values), -1)
     # Flips leave each sum of squares alone, so t grows with the sum divided by its root.
     norms = np.linalg.norm(flat, axis=0)
     flat = flat / np.where(norms > 0, norms, np.inf)
-    signs = _sign_patterns(len(flat), n_permutations, seed)
+    signs = _sign_patterns(len(flat), n_permutations, rng)
     blocks = np.array_split(signs, 1 + len(signs) // _FLIPS_AT_ONCE)
     maxima = np.sort(np.concatenate([(block @ flat).max(axis=1) for block in blocks]))
     n_smaller = np.searchsorted(maxima, flat.sum(axis=0) - 1e-12)
     return (1 - n_smaller / len(maxima)).reshape(values.shape[1:])
 
 
-def _sign_patterns(n_subjects: int, n_permutations: int, seed: int) -> np.ndarray:
+def _sign_patterns(n_subjects: int, n_permutations: int, rng: np.random.Generator) -> np.ndarray:
     """Rows of +1 and -1. The first flips nothing."""
     if 2**n_subjects <= n_permutations:
         flips = np.arange(2**n_subjects)[:, None] >> np.arange(n_subjects) & 1
     else:
-        flips = np.random.default_rng(seed).integers(2, size=(n_permutations, n_subjects))
+        flips = rng.integers(2, size=(n_permutations, n_subjects))
         flips[0] = 0
     return 1.0 - 2 * flips
 
 
-def _cluster_p(values: np.ndarray, adjacency: Any, n_permutations: int, seed: int) -> np.ndarray:
+def _check_adjacency(adjacency: Any, n_tests: int) -> None:
+    if adjacency is None or adjacency is False:  # For MNE, False means that none are neighbours.
+        return
+    if not scipy.sparse.issparse(adjacency):
+        advice = "mne.channels.find_ch_adjacency returns one, and then the channels' names."
+        raise wrong_object("adjacency to be a sparse matrix", adjacency, advice)
+    if adjacency.shape[0] != adjacency.shape[1] or n_tests % adjacency.shape[0]:
+        raise MegjaxError(f"An adjacency of shape {adjacency.shape} does not fit {n_tests} tests.")
+
+
+def _cluster_p(
+    values: np.ndarray, adjacency: Any, n_permutations: int, rng: np.random.Generator
+) -> np.ndarray:
     def t_statistic(samples: np.ndarray) -> np.ndarray:
         # Where every subject's effect is 0, as in samples that a model never sees, t is 0.
         variance = np.maximum(samples.var(axis=0, ddof=1), np.finfo(float).eps * np.max(samples**2))
         return samples.mean(axis=0) / np.sqrt((variance + np.finfo(float).tiny) / len(samples))
 
     shaped = values if adjacency is None else values.reshape(len(values), -1)
-    _, clusters, cluster_p, _ = mne.stats.permutation_cluster_1samp_test(
+    cluster_test = mne.stats.permutation_cluster_1samp_test
+    seed_argument = "rng" if "rng" in inspect.signature(cluster_test).parameters else "seed"
+    _, clusters, cluster_p, _ = cluster_test(
         shaped,
         threshold=scipy.stats.t.ppf(1 - _CLUSTER_FORMING_P, len(values) - 1),
         n_permutations=n_permutations,
         tail=1,
         stat_fun=t_statistic,
         adjacency=adjacency,
-        rng=np.random.default_rng(seed),
         verbose="error",
+        **{seed_argument: rng},
     )
     p = np.ones(shaped.shape[1:])
     for cluster, value in zip(clusters, cluster_p, strict=True):

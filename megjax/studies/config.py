@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
 
-from megjax.errors import MegjaxError, check_choice, listing, warn
+from megjax.errors import MegjaxError, check_choice, listing, warn, wrong_object
 from megjax.inputs.splits import Selection, SplitSettings, Unit
-from megjax.settings import Settings, merge, override, read_config
+from megjax.settings import Settings, check_overrides, merge, override, read_config
 from megjax.stats.scores import SCORES
 from megjax.studies.search import dotted
 from megjax.training.config import Config, ConfigLike, TrainSettings
@@ -31,6 +31,9 @@ def _names_or_tables(value: Any) -> Any:
     """A config in a list goes by its file's name."""
     if not isinstance(value, list | tuple):
         return value
+    if not all(isinstance(config, str | Path) for config in value):
+        advice = "Give tables by name in study.models, and your own modules in model=."
+        raise wrong_object("a list of configs' names or files", value, advice)
     tables = {Path(str(config)).stem: {"config": str(config)} for config in value}
     if len(tables) < len(value):
         raise MegjaxError(f"The configs {listing(value)} need different names.")
@@ -74,8 +77,9 @@ class StudySettings(Settings):
     analyses : list of str, default none
         Further analyses to add to the study's folder and report, of "overview", "sliding",
         "generalization", "pairwise" and "domain-shift".
-    vectorize : int | None, default 1 on a CPU and otherwise up to 8
-        The number of runs that take their steps in one vmapped program.
+    vectorize : int | None, default 1 on a CPU and otherwise as many as fit, up to 8
+        The number of runs that take their steps in one vmapped program. If they run out of
+        memory, the study goes on with fewer.
     search : dict, default none
         Lists of values by dotted key, as in ``{"train.l2": [0, 0.1]}``. Every combination is
         trained in each fold, and the one that scores best on that fold's validation trials counts.
@@ -179,6 +183,7 @@ def load_study_config(
 
     `version` is the format of the study that is to be resumed, and `modules` are the user's own.
     """
+    check_overrides(overrides)
     modules = modules or {}
     is_names = isinstance(config, list | tuple)
     tables = {"study": {"models": config}} if is_names else read_config(config, version)  # type: ignore[arg-type]

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from megjax.errors import MegjaxError, listing, warn
+from megjax.stats.arguments import check_count
 from megjax.stats.scores import Score
-from megjax.studies.designs import Design, check_count, require_classes
+from megjax.studies.designs import Design, require_classes
 
 _MOST_NULL_BYTES = 2 * 2**30
 _NOTABLE_SHARE_LEFT_OVER = 0.1

@@ -1,8 +1,7 @@
 """Which of each subject's trials train and test a time-resolved decoder, in each fold."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,9 @@ import pandas as pd
 from megjax.errors import MegjaxError, check_choice, listing, warn
 from megjax.inputs.confounds import warn_of_confounds
 from megjax.inputs.splits import has_overlap, select
+from megjax.stats.arguments import check_count
 from megjax.store.classes import Label, sorted_labels
+from megjax.store.reader import Store
 from megjax.studies.folds import fold_numbers
 
 Condition = Mapping[str, Any]
@@ -91,17 +92,12 @@ class Design:
         )
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise MegjaxError(f"{name} must be a whole number of {least} or more, not {value!r}.")
-
-
 def chosen_trials(table: pd.DataFrame, trials: Any) -> pd.DataFrame:
     """The rows that a list of trial numbers or a mask chooses, or all."""
     if trials is None:
         return table
     try:
-        chosen = table.iloc[np.asarray(trials)]
+        chosen = table.iloc[np.asarray(trials)[:]]  # The slice refuses a single number.
     except (IndexError, TypeError, ValueError) as error:
         raise MegjaxError(
             f"trials must be trial numbers from 0 to {len(table) - 1}, or a mask of them."
@@ -127,7 +123,7 @@ def make_designs(
     """
     check_choice("value of by", by, ("trial", "recording"))
     check_count("n_folds", n_folds, 2)
-    check_count("seed", seed or 0, 0)
+    check_count("seed", 0 if seed is None else seed, 0)
     trains = _in_condition(table, train, "train")
     tests = trains if test is None else _in_condition(table, test, "test")
     table = table.assign(_trains=trains, _tests=tests)[trains | tests]
@@ -161,21 +157,25 @@ def make_designs(
 
 
 def describe(
-    planned: list[Design], by: str, seed: int | None, pseudo_trials: int
+    store: Store, planned: list[Design], by: str, seed: int | None, pseudo_trials: int
 ) -> dict[str, Any]:
     """The settings of the cross-validation, as results keep them."""
     rng, n_trials = np.random.default_rng(seed), 0
     for design in planned:
         n_trials += design.is_tested[:, design.pseudo_trials(pseudo_trials, rng)].sum()
     folds = {"n_trials": int(n_trials), "n_folds": len(planned[0].is_tested), "by": by}
-    return folds | {"pseudo_trials": pseudo_trials, "seed": seed}
+    selected = {"selected": list(store.selection.requests)} if store.selection.requests else {}
+    return folds | {"pseudo_trials": pseudo_trials, "seed": seed} | selected
 
 
 def as_lists(name: str, condition: Condition | None) -> dict[str, list[str]] | None:
     """A condition with a list of texts for each column, where the user may give one value."""
     if condition is None:
         return None
-    if not isinstance(condition, Mapping) or any(values is None for values in condition.values()):
+    if not isinstance(condition, Mapping) or any(
+        isinstance(values, Mapping) or not (np.isscalar(values) or isinstance(values, Iterable))
+        for values in condition.values()
+    ):
         raise MegjaxError(
             f'{name} names trials by column, as in {{"block": "seen"}}, but is {condition!r}.'
         )

@@ -37,8 +37,12 @@ def make_folds(
         )
     if is_plain and not (split.test or split.column or split.validation):
         raise MegjaxError("The study holds no trials out to score. Set split.test.")
-    if splitter is not None and (isinstance(splitter, str) or not hasattr(splitter, "split")):
-        raise MegjaxError(f"splitter must be one of scikit-learn's, not {splitter!r}.")
+    if splitter is not None and (
+        isinstance(splitter, str | type) or not hasattr(splitter, "split")
+    ):
+        raise MegjaxError(
+            f"splitter must be one of scikit-learn's, such as KFold(5), not {splitter!r}."
+        )
     _warn_of_idle_settings(study, splitter)
     folds = []
     for i, (subset, selection) in enumerate((study.subsets or {"": {}}).items(), 1):

@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from megjax.errors import MegjaxError, check_choice, listing
-from megjax.files import PathLike
+from megjax.ingest.stores import as_store
 from megjax.progress import progress_bar
 from megjax.stats.class_pairs import pair_accuracies, pair_distances
 from megjax.stats.scores import SCORES
 from megjax.store.classes import sorted_labels
-from megjax.store.reader import Store, open_store
+from megjax.store.reader import Store
 from megjax.studies import design_checks, designs
 from megjax.studies.designs import Design
 from megjax.studies.pairwise_scores import MEASURES, PairwiseScores, mean_over_pairs
@@ -22,7 +22,7 @@ _MOST_BYTES_IN_MEMORY = 2**28
 
 
 def pairwise_decoder(
-    store: Store | PathLike,
+    store: Any,
     *,
     pseudo_trials: int = 1,
     n_folds: int = 5,
@@ -32,6 +32,7 @@ def pairwise_decoder(
     trials: Any = None,
     n_permutations: int = 0,
     seed: int | None = 0,
+    sfreq: float | None = None,
 ) -> PairwiseScores:
     """Measure the dissimilarity of every pair of classes at each time, within each subject.
 
@@ -42,8 +43,9 @@ def pairwise_decoder(
 
     Parameters
     ----------
-    store : Store | path
-        The trials. Every subject needs every class.
+    store : Store | path | Epochs | tuple | list | dict
+        A store or a view of one, or anything that `prepare` takes: Epochs, ``(X, y)``, or a list
+        or a dict of those with one for each subject. Every subject needs every class.
     pseudo_trials : int
         How many test trials of one class and fold are averaged before they are classified. The
         default of 1 classifies single trials. Training always uses the means of all its trials.
@@ -67,6 +69,8 @@ def pairwise_decoder(
     seed : int | None
         Seeds the folds, the pseudo-trials and the permutations, 0 by default. With None the folds
         are not shuffled, and hold consecutive trials of each class.
+    sfreq : float | None
+        The sampling rate of bare arrays, in hertz. Their first sample is at 0 s.
 
     Returns
     -------
@@ -81,7 +85,7 @@ def pairwise_decoder(
     >>> 0.08 <= rdms.peak_latency().time <= 0.15
     True
     """
-    store = open_store(store)
+    store = as_store(store, sfreq)
     check_choice("score", score, list(MEASURES))
     if shrinkage is not None and not (isinstance(shrinkage, Real) and 0 < shrinkage <= 1):
         raise MegjaxError(f"shrinkage must be above 0 and at most 1, not {shrinkage!r}.")
@@ -116,7 +120,8 @@ def pairwise_decoder(
         scores=scores,
         score=score,
         null=null if n_permutations else None,
-        settings=designs.describe(planned, by, seed, pseudo_trials) | {"shrinkage": shrinkage},
+        settings=designs.describe(store, planned, by, seed, pseudo_trials)
+        | {"shrinkage": shrinkage},
     )
 
 

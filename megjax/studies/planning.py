@@ -8,21 +8,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
 from megjax.errors import MegjaxError
 from megjax.inputs.splits import Split, check_split, restrict
+from megjax.memory import host_free_bytes
 from megjax.models.subjects import with_subjects
 from megjax.runs.finetuning import check_tuning
 from megjax.settings import override
 from megjax.store.reader import Store, TrialSource
 from megjax.store.views import View
 from megjax.studies.config import StudyConfig, Variant
-from megjax.studies.folds import Fold
+from megjax.studies.folds import Fold, make_folds
 from megjax.studies.search import choices
 from megjax.training.config import Config
 from megjax.training.spec import RunSpec, Tuning, specify
-from megjax.training.targets import stratified_by_target
+from megjax.training.targets import only_with_target, stratified_by_target
 
 _IN_MEMORY_SHARE = 0.15
 
@@ -43,6 +43,11 @@ class _Part(NamedTuple):
     subject: str | None
     fraction: float | None
     split: Split
+
+
+def plan_folds(store: Store, config: StudyConfig, splitter: Any = None) -> list[Fold]:
+    trials = stratified_by_target(store.trials, config.train)
+    return make_folds(trials, config.study, only_with_target(config.split, trials), splitter)
 
 
 def plan_runs(
@@ -127,7 +132,7 @@ def _run_folder(variant: Variant, fold: Fold, part: _Part, seed: int, choice: st
 
 def _in_memory_if_small(store: Store) -> TrialSource:
     size = 4 * len(store) * math.prod(store.layout.shape)
-    if size > _IN_MEMORY_SHARE * psutil.virtual_memory().available:
+    if size > _IN_MEMORY_SHARE * host_free_bytes():
         return store
     return View.of(store.layout, store.trials, store.read(np.arange(len(store))))
 

@@ -1,30 +1,39 @@
 """A finished study: its runs, and their scores gathered into comparisons."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from megjax import files
-from megjax.errors import MegjaxError, check_choice
+from megjax import files, outputs
+from megjax.errors import MegjaxError, check_choice, wrong_object
 from megjax.files import PathLike
 from megjax.interpret.permutation.of_runs import importance_name
 from megjax.interpret.permutation.pooling import importance_over_runs
 from megjax.interpret.permutation.result import Importance
 from megjax.interpret.runs import keep
 from megjax.models.subjects import with_subjects
+from megjax.references import cited_in
 from megjax.runs.folder import is_finished, read_header
 from megjax.runs.run import Run, load_run
+from megjax.runs.saving import save_folder
 from megjax.stats.scores import find_score
+from megjax.store import records
 from megjax.studies.comparison import Comparison
+from megjax.studies.description import describe_study
+from megjax.studies.header import changes_to_runs, read_study_header
 from megjax.studies.outcomes import Predictions, outcomes_of, task_of
-from megjax.summaries import as_html, table_text
+from megjax.summaries import selection_text, summary_html, table_text
+from megjax.training.spec import check_module
 
-FORMAT_VERSION = 2
+if TYPE_CHECKING:
+    pass
+
 _RUN_KEYS = ["model", "subset", "fold", "subject", "fraction"]
 
 
@@ -35,7 +44,7 @@ class Study:
     Attributes
     ----------
     path : Path
-        Its folder.
+        Its folder. If `megjax.study` was given none, it is temporary, and `save` keeps the study.
     header : dict
         The contents of its study.json, with the resolved settings under "config".
     modules : dict
@@ -54,8 +63,12 @@ class Study:
     header: dict[str, Any]
     modules: Mapping[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # Holding it keeps a temporary folder from being removed.
+        vars(self)["_temporary"] = outputs.temporary_folder(self.path)
+
     def __repr__(self) -> str:
-        title = f"Study {self.path}: {len(self.header['runs'])} runs"
+        title = f"{self._title}: {len(self.header['runs'])} runs"
         notes = [f"Warning: {message}" for message in self.warnings]
         chosen = [f"Settings that each fold chose\n{table_text(self.choices)}"] * bool(
             len(self.choices)
@@ -63,7 +76,27 @@ class Study:
         return "\n\n".join([title, *map(repr, self.comparisons.values()), *chosen, *notes])
 
     def _repr_html_(self) -> str:
-        return as_html(repr(self))
+        facts = {
+            "Selected": selection_text(self._selected),
+            "Runs": len(self.header["runs"]),
+            "Protocol": self.header.get("splitter") or self._settings["protocol"],
+        }
+        is_optimistic = any(one.is_optimistic for one in self.comparisons.values())
+        note = ", on trials that also helped to choose the models" * is_optimistic
+        over_subjects = ["subject_mean", "subject_low", "subject_high"]
+        tables = {
+            f"Scores with 95% intervals{note}": self.summary.drop(
+                columns=over_subjects, errors="ignore"
+            ),
+            "Differences, with Holm-corrected p": self.pairs,
+            "Settings that each fold chose": self.choices,
+        }
+        return summary_html(self._title, facts, tables, self.warnings)
+
+    @property
+    def is_temporary(self) -> bool:
+        """Whether the study lasts only as long as it is in use, unless it is saved."""
+        return outputs.temporary_folder(self.path) is not None
 
     @cached_property
     def score(self) -> str:
@@ -79,7 +112,7 @@ class Study:
         ``study.search`` only the best-validating `choice`.
         """
         runs = pd.DataFrame(self.header["runs"])
-        runs["path"] = [self.path / folder for folder in runs["path"]]
+        runs["path"] = list(map(self._current_path().joinpath, runs["path"]))
         runs = runs[[(folder / "outputs.npz").exists() for folder in runs["path"]]]
         runs["diverged"] = [read_header(folder).get("diverged", False) for folder in runs["path"]]
         runs["selected"] = True
@@ -114,6 +147,7 @@ class Study:
     @cached_property
     def outcomes(self) -> pd.DataFrame:
         """Every selected run's scored trials. Validation counts only where there is no other."""
+        self._current_path()
         tables = []
         for run in self.runs[self.runs["selected"]].to_dict("records"):
             table = outcomes_of(run["path"], read_header(run["path"])["classes"])
@@ -154,15 +188,83 @@ class Study:
         return pd.concat(tables, names=["on"]).rename(self.score).reset_index()
 
     def describe(self) -> dict[str, Any]:
-        """Return the `path`, the number of `runs`, the `comparisons` and `warnings`, for JSON."""
+        """Return the number of `runs`, the `comparisons`, `warnings` and `methods`, for JSON."""
+        self._current_path()
+        methods = describe_study(self)
         comparisons = [comparison.to_dict() for comparison in self.comparisons.values()]
         return {
             "path": str(self.path),
+            **({"selected": self._selected} if self._selected else {}),
             "runs": len(self.header["runs"]),
             "comparisons": comparisons,
             "choices": self.choices.to_dict("records"),
             "warnings": self.warnings,
+            "methods": methods,
+            "references": cited_in(*methods.values()),
         }
+
+    def plot(
+        self, kind: str = "scores", *, on: str | None = None, axes: Any = None, **style: Any
+    ) -> "Figure":
+        """Draw one of the study's figures.
+
+        Parameters
+        ----------
+        kind : "scores" | "subjects" | "confusion" | "predictions" | "training"
+            "scores" (the default) is each model's score beside chance, with the differences
+            between models, or for the protocol "new-subject" the score against the share of the
+            subject's trials. "subjects" is each subject's score. "confusion" is for classes and
+            "predictions" for regression. "training" is the learning curves of the networks.
+        on : str | None
+            One of `comparisons`, where the study has several test sets or subsets. By default
+            the last.
+        axes : matplotlib Axes | list of Axes | None
+            Where to draw, with one for each panel. For "scores" the first alone is enough. By
+            default a new figure is made.
+        **style
+            ``color``, ``xlim`` and ``ylim`` for points and curves; ``cmap``, ``vlim`` and
+            ``colorbar`` for matrices; ``title`` and ``show``. They are named as in MNE.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> study = megjax.study(store, "lda", overrides={"study.folds": 2})
+        >>> figure = study.plot("subjects")
+        """
+        from megjax.studies.study_plots import plot_study
+
+        self._current_path()
+        return plot_study(self, kind, on, axes, style)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> "Study":
+        """Copy the study to a folder, with its runs, tables, figures and maps.
+
+        Trials that were given in memory go with it, so that it can be analysed later.
+
+        Parameters
+        ----------
+        path : path
+            A new folder.
+        overwrite : bool, default False
+            Replace the study at `path`, once the copy is complete.
+
+        Returns
+        -------
+        Study
+            The saved study. Maps that are made of it from now on are kept in its folder.
+
+        Examples
+        --------
+        >>> study = megjax.study(all_epochs, "lda", overrides={"study.folds": 2})
+        >>> study.save("studies/kept").path.name
+        'kept'
+        """
+        store = records.find_store(self.header["store"], self._current_path())
+        saved = save_folder(self.path, store, path, outputs.STUDY, overwrite)
+        return load_study(saved, self.modules)
 
     def importance(
         self,
@@ -209,12 +311,35 @@ class Study:
             keep(self.path, result, importance_name(result))
         return result
 
-    def load_run(self, path: Path) -> Run:
+    def load_run(self, path: PathLike) -> Run:
         """Open one of `runs`, with the user's own module if it was trained with one."""
+        self._current_path()
+        path = files.absolute(path, 'a path from study.runs["path"]')
+        if not (self.runs["path"] == path).any():
+            raise MegjaxError(f'{path} is not a run of this study. See study.runs["path"].')
         row = self.runs[self.runs["path"] == path].iloc[0]
         variants = self.header["config"]["study"]["models"]
         module = self.modules.get(variants[row["model"]].get("finetune", row["model"]))
         return load_run(path, with_subjects(module, len(read_header(path)["subjects"])))
+
+    def _current_path(self) -> Path:
+        """The study's folder, unless a study with other runs has taken its place there."""
+        found = read_study_header(self.path)
+        if found != self.header and changes_to_runs(self.header, found, self._settings["models"]):
+            raise MegjaxError(
+                f"{self.path} has been overwritten with another study since this one was loaded. "
+                "Load it again with megjax.load_study."
+            )
+        return self.path
+
+    @property
+    def _title(self) -> str:
+        return "Study (keep it with study.save)" if self.is_temporary else f"Study {self.path}"
+
+    @property
+    def _selected(self) -> list[dict[str, Any]]:
+        """What `Store.select` was asked for, if the study is of a view."""
+        return list(self.header["store"].get("view", {}).get("selected", ()))
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -235,19 +360,16 @@ class Study:
         return pd.concat(parts, names=["on", None]).reset_index("on").reset_index(drop=True)
 
 
-def read_study_header(path: Path) -> dict[str, Any]:
-    if not (path / "study.json").is_file():
-        raise MegjaxError(f"{path} is not a megjax study. Make one with `megjax study`.")
-    header = files.read_json(path / "study.json")
-    files.check_format(header, "study", FORMAT_VERSION, path)
-    return dict(header)
-
-
 def own_modules(model: Any) -> dict[str, Any]:
     """The `model` argument of `study`, by name. A lone module goes by its class's."""
-    if model is None or isinstance(model, Mapping):
-        return dict(model or {})
-    return {type(model).__name__: model}
+    if model is None:
+        return {}
+    modules = dict(model) if isinstance(model, Mapping) else {type(model).__name__: model}
+    for name, module in modules.items():
+        if not isinstance(name, str):
+            raise wrong_object("each module in model= to have a name", name)
+        check_module(module)
+    return modules
 
 
 def load_study(path: PathLike | Study, model: Any = None) -> Study:
@@ -272,6 +394,8 @@ def load_study(path: PathLike | Study, model: Any = None) -> Study:
     """
     if isinstance(path, Study):
         return path
+    if not isinstance(path, str | os.PathLike):
+        raise wrong_object("a study or its folder", path, "megjax.study makes a study.")
     folder = files.absolute(path)
     header = read_study_header(folder)
     if left := sum(not is_finished(folder / run["path"]) for run in header["runs"]):

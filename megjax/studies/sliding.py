@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from megjax.errors import MegjaxError, check_choice, warn
-from megjax.files import PathLike
+from megjax.ingest.stores import as_store
 from megjax.progress import progress_bar
 from megjax.stats.linear_decoders import RIDGE_PENALTIES, LinearDecoder
 from megjax.stats.scores import find_score
 from megjax.store.classes import sorted_labels
 from megjax.store.layout import with_rate
-from megjax.store.reader import Store, open_store, read_in_chunks
+from megjax.store.reader import Store, read_in_chunks
 from megjax.studies import designs
 from megjax.studies.designs import Condition
 from megjax.studies.sliding_analysis import SlidingAnalysis
@@ -24,7 +24,7 @@ _DEFAULT_FOLDS = 5
 
 
 def sliding_decoder(
-    store: Store | PathLike,
+    store: Any,
     *,
     generalize: bool = False,
     score: str | None = None,
@@ -43,6 +43,7 @@ def sliding_decoder(
     pseudo_trials: int = 1,
     patterns: bool = False,
     n_permutations: int = 0,
+    sfreq: float | None = None,
 ) -> SlidingScores:
     """Decode each time within each subject, with a cross-validated linear model.
 
@@ -51,8 +52,9 @@ def sliding_decoder(
 
     Parameters
     ----------
-    store : Store | path
-        The trials.
+    store : Store | path | Epochs | tuple | list | dict
+        A store or a view of one, or anything that `prepare` takes: Epochs, ``(X, y)``, or a list
+        or a dict of those with one for each subject.
     generalize : bool
         Test each time's decoder at every time. By default False.
     score : str | None
@@ -95,6 +97,8 @@ def sliding_decoder(
     n_permutations : int
         Repeat the analysis this often with shuffled labels, so that `SlidingScores.p_values` can
         test a single subject. By default 0; a test over subjects needs none.
+    sfreq : float | None
+        The sampling rate of bare arrays, in hertz. Their first sample is at 0 s.
 
     Returns
     -------
@@ -111,7 +115,7 @@ def sliding_decoder(
     >>> scores.p_values("cluster").shape
     (32,)
     """
-    store = open_store(store)
+    store = as_store(store, sfreq)
     chosen_score = find_score(score, "classification" if target is None else "regression")
     model = model or ("logistic" if target is None else "ridge")
     decoder = _decoder(model, target, C, alpha)
@@ -147,7 +151,7 @@ def sliding_decoder(
                 null[i, j] = analysis.scores(analysis.fit(x, design.shuffled(rng), rng))
                 advance()
 
-    settings = designs.describe(planned, by, seed, pseudo_trials) | {
+    settings = designs.describe(store, planned, by, seed, pseudo_trials) | {
         "model": model,
         "C": 1.0 if model == "logistic" and C is None else C,
         "alpha": alpha,

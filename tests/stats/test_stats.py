@@ -55,7 +55,11 @@ def test_t_interval_and_bootstrap_agree_with_scipy(rng):
     ours = stats.paired_bootstrap(scores, 60_000)
     for i, j in ((0, 1), (2, 0)):
         expected = scipy.stats.bootstrap(
-            (scores[i] - scores[j],), np.mean, n_resamples=60_000, method="percentile", rng=rng
+            (scores[i] - scores[j],),
+            np.mean,
+            n_resamples=60_000,
+            method="percentile",
+            random_state=rng,
         )
         np.testing.assert_allclose(
             (ours.low[i, j], ours.high[i, j]), expected.confidence_interval, atol=2e-3

@@ -46,7 +46,7 @@ def test_the_peaks_interval_agrees_with_scipy_and_covers_the_truth():
         (np.arange(16),),
         lambda subjects: times[result.scores[subjects].mean(axis=0).argmax()],
         method="percentile",
-        rng=0,
+        random_state=0,
     )
     np.testing.assert_allclose(result.peak_latency()[1:], expected.confidence_interval)
     assert result.peak_latency(0.4, 0.5) == (0.4, 0.4, 0.4)
