@@ -88,7 +88,7 @@ def fields_of(info, count):
 
 
 def unit_of(info):
-    return 1e-13 if "mag" in info else 1e-6
+    return 1e-13 if "mag" in info.get_channel_types() else 1e-6
 
 
 def attribution(info):

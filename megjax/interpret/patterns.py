@@ -129,6 +129,7 @@ class Patterns(Saved):
         from megjax.plots.canvas import canvas
         from megjax.plots.curves import draw_curve
         from megjax.plots.sensors import draw_fields, main_type
+        from megjax.plots.style import short
 
         if not isinstance(count, int | np.integer) or count < 1:
             raise MegjaxError(f"count must be a whole number of 1 or more, not {count!r}.")
@@ -138,14 +139,14 @@ class Patterns(Saved):
         powers = factor * np.sqrt(np.mean(self.patterns[shown][:, picks] ** 2, axis=1))
         peaks, n = powers.argmax(axis=1), len(shown)
         n_rows = 2 if has_times or self.responses is not None else 1
-        size = (2.0, 2.2) if n > 2 else (2.9, 2.5)
+        size = 1.9 + 1.5 / n, 2.4
         with canvas(axes, style, size, n_rows * n, columns=n, least=n) as sheet:
             heads, curves = sheet.axes[:n], sheet.axes[n:]
             draw_fields(sheet, heads, self.patterns[shown, :, peaks], self.info)
             for ax, i, peak in zip(heads, shown, peaks, strict=True):
-                name = self.names[i][0].upper() + self.names[i][1:]
-                when = f" at {self.times[peak]:.3f} s" if has_times else ""
-                ax.set_title(f"{name}{when}\n{self.relevance[i]:.0%} of variance explained")
+                name = short(self.names[i][0].upper() + self.names[i][1:], 22)
+                when = f"{self.times[peak]:.3f} s, " if has_times else ""
+                ax.set_title(f"{name}\n{when}relevance {self.relevance[i]:.0%}")
             for ax, i, power in zip(curves, shown, powers, strict=False):
                 if has_times:
                     draw_curve(ax, self.times, power, None, *sheet.colours(1))
@@ -153,6 +154,8 @@ class Patterns(Saved):
                 elif self.responses is not None:
                     draw_curve(ax, self.frequencies, self.responses[i], None, *sheet.colours(1))
                     ax.set(xlabel="Frequency (Hz)", ylabel="Filter gain", ylim=0)
+            for ax in curves[1:] if sheet.is_own else ():
+                ax.set_ylabel("")
             sheet.limit(*curves, share="y")
         return sheet.figure
 

@@ -16,7 +16,7 @@ def draw_matrix(ax: Axes, values: np.ndarray, names: Sequence[Any], scale: dict[
     image = ax.imshow(values, interpolation="nearest", **scale)
     ax.grid(False)
     for axis in "xy":
-        name_ticks(ax, axis, names)
+        name_ticks(ax, axis, names, is_square=True)
     size = min(small_size(), points(ax).min() / len(names) / 3)
     if size >= _LEAST_FONT_SIZE:
         for (row, column), value in np.ndenumerate(values):

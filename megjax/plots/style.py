@@ -68,10 +68,10 @@ def short(name: object, length: int = 28) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}\N{HORIZONTAL ELLIPSIS}"
 
 
-def name_ticks(ax: Any, axis: str, names: Any) -> None:
+def name_ticks(ax: Any, axis: str, names: Any, is_square: bool = False) -> None:
     """Name the places 0, 1 and so on. Crowded names are turned upright, and then thinned out."""
     texts, size = [short(name) for name in names], float(mpl.rcParams["font.size"])
-    room = points(ax)["xy".index(axis)] / len(texts)
+    room = (0.9 * points(ax).min() if is_square else points(ax)["xy".index(axis)]) / len(texts)
     longest = max(len(line) for text in texts for line in text.splitlines() or [""])
     options: dict[str, Any] = {}
     if room < 1.1 * size:

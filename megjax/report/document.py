@@ -27,13 +27,14 @@ _CSS = """
 #content table { width: auto; font-size: 0.875rem; font-variant-numeric: tabular-nums; }
 #content th, #content td { padding-right: 1rem; }
 #content .figure-caption { max-width: 46rem; margin: 0.5rem auto; font-size: 1rem; color: inherit; }
+#content pre { white-space: pre-wrap; }
 #top-bar .container-fluid { flex-wrap: nowrap; }
 #top-bar .navbar-brand, #top-bar .navbar-brand span { overflow: hidden; text-overflow: ellipsis; }
 @media (max-width: 800px) {
   #toc { display: none; }
   #content { width: 100%; margin-left: 0; padding: 0; }
   #content .accordion-body { padding: 0.5rem; }
-  #content table { font-size: 0.75rem; }
+  #content table { font-size: 0.7rem; }
   #content th, #content td { padding-right: 0.25rem; }
 }
 """

@@ -48,6 +48,17 @@ def main_maps(results: list[Any]) -> list[Any]:
     return [latest[key] for key in sorted(latest)] or results[:1]
 
 
+def warnings_of(result: Any) -> list[str]:
+    """Those of a study's map say which model they are about."""
+    whose = _whose(result)
+    return [f"{whose}: " * bool(whose) + text for text in getattr(result, "warnings", ())]
+
+
+def _whose(result: Any) -> str:
+    settings = result.settings if isinstance(result, Importance) else {}
+    return ", ".join(filter(None, map(settings.get, ("model", "subset"))))
+
+
 def add_result(page: Document, section: str, result: Any) -> None:
     page.figure(section, _title(result), result.plot, result.caption())
 
@@ -56,7 +67,7 @@ def _title(result: Any) -> str:
     if not isinstance(result, Importance):
         return _TITLES[type(result)]
     over = result.over.replace("_", " and ")
-    whose = ", ".join(filter(None, map(result.settings.get, ("model", "subset"))))
+    whose = _whose(result)
     return f"{'Kernels over' if 'kernel' in result.axes else 'Over'} {over}" + f" ({whose})" * bool(
         whose
     )

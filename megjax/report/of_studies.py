@@ -50,7 +50,7 @@ class StudyParts:
     def add_scores(self, page: Document) -> None:
         study = self._study
         note = (
-            "In brackets are 95% intervals: over trials, and for the mean of subjects over those."
+            "In brackets are 95% intervals, over trials or for the mean of subjects over subjects."
         )
         page.table("Scores", "Overall", summary_table(study.summary, study.score), note)
         if len(study.pairs):

@@ -66,7 +66,7 @@ def write_report(
         found = records.own_store(record, parts.first_run, store)
     results = maps.without_repeats(kept_results(parts.path))
     main = maps.main_maps(results)
-    warned = parts.warnings() + [text for one in results for text in getattr(one, "warnings", ())]
+    warned = parts.warnings() + [text for one in results for text in maps.warnings_of(one)]
     warned += ["The store has moved or changed, so the data is not shown."] * (found is None)
 
     page = Document(parts.path.name)

@@ -187,7 +187,9 @@ class SlidingScores(TimeCourse, Saved):
             * bool(settings["n_without_target"]),
             f"Each decoder was also tested at every other time {cite('king2014')}."
             * (self.scores.ndim == 3),
-            f"Its weights were turned into activation patterns {cite('haufe2014')}."
+            f"The figure's outline of that matrix took {_SIGN_FLIPS_FOR_AN_OUTLINE:,} sign flips."
+            * (self.scores.ndim == 3 and 2 ** len(self.subjects) > _SIGN_FLIPS_FOR_AN_OUTLINE),
+            f"The weights were turned into activation patterns {cite('haufe2014')}."
             * (self.patterns is not None),
         )
 
@@ -209,5 +211,6 @@ class SlidingScores(TimeCourse, Saved):
             count = _SIGN_FLIPS_FOR_AN_OUTLINE if len(self.subjects) > 1 else None
             if (is_significant := self.p_values(test, n_permutations=count) < ALPHA).any():
                 ax.contour(times, times, is_significant, [0.5], colors="k", linewidths=0.7)
-                title += f", with p < {ALPHA} outlined"
+                what = "clusters with" if test == "cluster" else "maximum statistic,"
+                title += f"\nOutlined: {what} p < {ALPHA}"
         ax.set(xlabel="Test time (s)", ylabel="Training time (s)", aspect=1, title=title)

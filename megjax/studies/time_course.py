@@ -108,7 +108,7 @@ class TimeCourse(ABC):
         count = int((self._curve_p_values("cluster") < ALPHA).sum())
         return (
             f"{text} Clusters with p < {ALPHA} by {how} hold {count or 'none'} of the "
-            f"{len(self.times)} times."
+            f"{len(self.times)} times of the curve."
         ) + _ABOUT_CLUSTERS * bool(count)
 
     @property
