@@ -211,15 +211,6 @@ def read_columns(path: Path) -> list[str]:
         return next(csv.reader([file.readline(csv.field_size_limit())]), [])
 
 
-def write_figure(path: Path, figure: Any) -> None:
-    """Save a figure at print resolution, and close it."""
-    import matplotlib.pyplot as plt
-
-    with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=200)
-    plt.close(figure)
-
-
 def _as_text(cell: object) -> object:
     is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if is_formula else cell

@@ -93,4 +93,5 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield count
-    jax.monitoring.unregister_event_duration_listener(listen)
+    # JAX 0.7 cannot remove a listener.
+    getattr(jax.monitoring, "unregister_event_duration_listener", lambda _: None)(listen)

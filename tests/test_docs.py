@@ -87,6 +87,15 @@ def public_objects():
 
 PUBLIC = public_objects()
 WITH_EXAMPLES = {name: one for name, one in PUBLIC.items() if ">>>" in (one.__doc__ or "")}
+METHODS = {
+    method.__qualname__: method
+    for method in (
+        megjax.Run.predict,
+        megjax.Run.save,
+        megjax.Classifier.importance,
+        megjax.Classifier.to_run,
+    )
+}
 MAIN = ["prepare", "train", "load_run", "evaluate", "finetune", "importance", "study", "export"]
 
 
@@ -119,7 +128,7 @@ def test_every_config_key_is_explained_in_the_code_and_named_in_the_manual(table
     "documented",
     [
         pytest.param(one, id=name, marks=() if name in MAIN else pytest.mark.slow)
-        for name, one in (WITH_EXAMPLES | {"predict": megjax.Run.predict}).items()
+        for name, one in (WITH_EXAMPLES | METHODS).items()
     ],
 )
 def test_a_docstrings_examples_run(names, documented):

@@ -103,6 +103,7 @@ def test_a_fitted_classifier_gives_maps_and_a_run(tmp_path):
         classifier.importance(epochs[:24], over="sensors", n_permutations=2)
 
 
+@pytest.mark.slow
 def test_maps_of_arrays_without_a_rate_are_in_samples():
     x = planted(200, n_channels=4, n_times=24)[0].astype(np.float32)
     regressor = Regressor("lda", scale__decimate=2).fit(x, 5 * x[:, 1, 10])

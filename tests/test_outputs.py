@@ -154,6 +154,7 @@ def test_a_run_without_a_folder_is_the_same_run_and_leaves_nothing(tmp_path, sto
     np.testing.assert_array_equal(everything(moved.find_store()), everything(store))
 
 
+@pytest.mark.slow
 def test_arrays_are_kept_with_their_run_when_it_is_replaced(tmp_path):
     with pytest.raises(MegjaxError, match="sfreq="):
         train(planted(), "lda")
@@ -165,6 +166,7 @@ def test_arrays_are_kept_with_their_run_when_it_is_replaced(tmp_path):
         np.testing.assert_array_equal(everything(run.find_store()), x.astype(np.float32))
 
 
+@pytest.mark.slow
 def test_fine_tuning_again_never_replaces_the_store_beside_it(tmp_path, first):
     for seed in (7, 8):
         epochs = make_epochs(seed)

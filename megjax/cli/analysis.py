@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -57,6 +58,9 @@ def importance(
     ] = None,
     kernels: Annotated[int | None, typer.Option(help="Measure this many kernels a layer.")] = None,
     by: Annotated[str | None, typer.Option(help="Split the table by subject or class.")] = None,
+    correction: Annotated[
+        str | None, typer.Option(help="For the p-values: max (the default) or cluster.")
+    ] = None,
     on: HeldOutSet = None,
     store: MovedStore = None,
     seed: int = 0,
@@ -71,6 +75,9 @@ def importance(
     from megjax.interpret.permutation.of_runs import importance_name
 
     check_choice("value of --by", by, (None, "subject", *(["class"] if kernels is None else [])))
+    check_choice("value of --correction", correction, (None, "max", "cluster"))
+    if correction and (by or kernels):
+        raise megjax.MegjaxError("--correction is for p-values, and --by and --kernels give none.")
     publish = _publisher(run, out, overwrite, [store], as_json)
     is_kind = groups is not None and len(groups) == 1 and "=" not in groups[0]
     options = given(
@@ -93,7 +100,8 @@ def importance(
     )
     result = megjax.importance(run, over, **options)
     name = importance_name(result) + (f"-by-{by}" if by else "")
-    publish(result, name, {"peak": result.peak, "warnings": result.warnings}, **given(by=by))
+    facts = {"peak": result.peak, "warnings": result.warnings}
+    publish(result, name, facts, **given(by=by, correction=correction))
 
 
 @app.command(epilog=example("megjax attribution runs/group --method saliency"))
@@ -159,13 +167,13 @@ def _publisher(
     def publish(result: Any, name: str, facts: dict[str, Any], **view: Any) -> None:
         if not is_primary():
             return
-        table, figure = result.to_frame(**view), result.plot(**view)
+        table, draw = result.to_frame(**view), partial(result.plot, **view)
         with (
             output.building()
             if output
             else nullcontext(files.absolute(run) / "importance") as folder
         ):
-            written = write_table_and_figure(table, figure, folder / name)
+            written = write_table_and_figure(table, draw, folder / name)
         paths = {what: outputs.final_place(path) for what, path in written.items()}
         text = f"{result!r}\nTable   {paths['table']}\nFigure  {paths['figure']}"
         show(facts | paths | {"rows": table.to_dict("records")}, as_json, lambda _: text)

@@ -34,32 +34,43 @@ def _store_view(data: Any, selected: Selected) -> Any:
 
 @app.command(
     epilog=example(
-        "megjax train study.zarr --config wavenet --out runs/group --set train.epochs=50"
+        "megjax train study.zarr --config wavenet --out runs/group --set train.epochs=50",
+        "megjax train study.zarr --config resnet18 --picks grad --dry-run",
     )
 )
 @with_selection
 def train(
     store: StoreArgument,
-    out: NewRun,
     selected: Selected,
+    out: Annotated[Path | None, typer.Option(help="The run's new folder.")] = None,
     config: Annotated[
         str, typer.Option(help="A name from `megjax configs`, or a file.")
     ] = "wavenet",
     assignments: Assignments = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Give the size and the memory, and train nothing.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Train a decoder on all devices, and score it."""
     from megjax.settings import parse_assignments
     from megjax.summaries import run_text
 
-    data, overrides = (
-        view_of(store, selected) if selected else store,
-        parse_assignments(assignments or ()),
-    )
-    run = megjax.train(data, config, out, overrides, resume, overwrite=overwrite)
-    show(run.describe(), as_json, run_text)
+    if out is None and not dry_run:
+        raise megjax.MegjaxError("Name the run's folder with --out, or check with --dry-run.")
+    data = view_of(store, selected) if selected else store
+    overrides = parse_assignments(assignments or ())
+    if dry_run:
+        from megjax.runs import dry_run as sizes
+        from megjax.runs.trainer import plan_run
+
+        _, spec, _ = plan_run(data, config, out, overrides, resume, overwrite)
+        show(sizes.dry_run(spec), as_json, sizes.dry_run_text)
+    else:
+        run = megjax.train(data, config, out, overrides, resume, overwrite=overwrite)
+        show(run.describe(), as_json, run_text)
 
 
 @app.command(epilog=example("megjax finetune runs/group new.zarr --subject 16 --out runs/16"))

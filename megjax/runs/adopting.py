@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from megjax import devices, outputs
+from megjax.errors import MegjaxError
 from megjax.runs.run import Run, load_run
-from megjax.runs.trainer import claim_run
 from megjax.runs.writer import create_run, finish_run
 from megjax.store.layout import shared_info
 from megjax.store.reader import open_store
@@ -18,7 +18,9 @@ from megjax.training.spec import RunSpec
 
 def as_run(spec: RunSpec, fitted: Predictor, name: str) -> Run:
     """A temporary run. Its store holds the trials by subject, with their first place as `row`."""
-    output = claim_run(None, name, overwrite=False, resume=False, inputs=[])
+    if (mesh := devices.make_mesh()).is_multi_process:
+        raise MegjaxError("An estimator cannot become a run in a cluster. Use megjax.train there.")
+    output = outputs.claim(None, outputs.RUN, name=name)
     trials, info = spec.source.trials, spec.source.layout.info
     layout = replace(spec.source.layout, info=shared_info(info, info["sfreq"]))
     subjects = dict.fromkeys([*fitted.subjects, *trials["subject"]])
@@ -35,5 +37,5 @@ def as_run(spec: RunSpec, fitted: Predictor, name: str) -> Run:
     split = {name: np.sort(places.get_indexer(part)) for name, part in spec.split.items()}
     spec = replace(spec, source=store, split=split)
     create_run(output.path, spec, replace(fitted, layout=layout), store, None, [*spec.warnings])
-    finish_run(output.path, spec, fitted, devices.make_mesh())
+    finish_run(output.path, spec, fitted, mesh)
     return load_run(output.path, spec.own_model)

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -87,6 +86,22 @@ def train(
     >>> megjax.train(all_epochs, "lda").subjects
     ['01', '02', '03']
     """
+    plan = plan_run(store, config, out, overrides, resume, overwrite, split, model, sfreq)
+    return train_into(*plan, model)
+
+
+def plan_run(
+    data: Any,
+    config: ConfigLike,
+    out: PathLike | None,
+    overrides: Mapping[str, Any] | None,
+    resume: bool,
+    overwrite: bool,
+    split: Mapping[str, Any] | None = None,
+    model: nn.Module | None = None,
+    sfreq: float | None = None,
+) -> tuple[outputs.Output, RunSpec, Store]:
+    """Check all of `train`'s arguments, the quick ones first. Nothing lasting is written."""
     name = Path(config).stem if isinstance(config, str | Path) and model is None else "run"
     claim = partial(claim_run, out, name or "run", overwrite, resume)
     output = claim([])
@@ -94,9 +109,9 @@ def train(
     version = folder.started_in(folder.read_header(output.path)) if goes_on else None
     resolved = load_config(config, overrides, version)
     if output.replaces:
-        claim([path_of(store), config_file(config), resolved.model.get("encoder_run")])
-    store = as_store(store, sfreq)
-    return train_into(output, specify(store, resolved, split, model), store, model)
+        claim([path_of(data), config_file(config), resolved.model.get("encoder_run")])
+    store = as_store(data, sfreq)
+    return output, specify(store, resolved, split, model), store
 
 
 def claim_run(
@@ -104,8 +119,6 @@ def claim_run(
 ) -> outputs.Output:
     if isinstance(out, Mapping):
         raise wrong_object("a folder for the run", out, "Give settings with overrides=.")
-    if out is None and jax.process_count() > 1:
-        raise MegjaxError("A run of several processes needs `out`, a folder that all of them see.")
     return outputs.claim(
         out, outputs.RUN, overwrite=overwrite, resume=resume, inputs=inputs, name=name
     )
@@ -114,6 +127,8 @@ def claim_run(
 def train_into(output: outputs.Output, spec: RunSpec, store: Store, model: nn.Module | None) -> Run:
     """Train one run, in a new folder, in place of an old one, or from where it stopped."""
     mesh = devices.make_mesh()
+    if output.temporary and mesh.is_multi_process:
+        raise MegjaxError("A run of several processes needs `out`, a folder that all of them see.")
     building = output.building(
         lambda path: not changes_since(path, spec, store),
         devices.is_primary(mesh),

@@ -185,6 +185,7 @@ def test_the_cache_is_private_or_unused(monkeypatch, tmp_path):
     assert stat.S_IMODE((tmp_path / "own").stat().st_mode) == 0o700
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::megjax.MegjaxWarning")
 def test_a_script_of_commands_runs_twice_on_a_view(command, tmp_path, store):
     make_epochs().save("sub-01-epo.fif")
@@ -199,7 +200,8 @@ def test_a_script_of_commands_runs_twice_on_a_view(command, tmp_path, store):
         command(*words)
         assert "--overwrite" in command(*words, code=1)
         command(*words, "--overwrite")
-    result = command(*script[-1], "--overwrite", "--json")
+    result = command(*script[-1], "--overwrite", "--correction", "cluster", "--json")
+    assert "cluster" in (tmp_path / result["table"]).read_text()
     assert result["peak"] == {"channel": "Oz"}
     assert pd.read_csv(result["table"])["channel"].tolist() == ["Cz", "Oz"]
     assert len(pd.read_csv("p.csv")) == 30
@@ -209,3 +211,12 @@ def test_a_script_of_commands_runs_twice_on_a_view(command, tmp_path, store):
     (tmp_path / "p.csv").write_text("subject,age\n01,30\n")
     assert "not a megjax table" in command(*script[2], "--overwrite", code=1)
     assert not list(tmp_path.glob(".*"))
+
+
+def test_a_dry_run_counts_a_views_parameters_and_writes_nothing(command, tmp_path, store):
+    words = "train", store.path, "--config", "linear", "--picks", "Oz,Cz"
+    report = command(*words, "--dry-run", "--json")
+    assert report["parameters"] == 2 * 32 * 2 + 2
+    assert "Fits:    yes" in command(*words, "--dry-run", "--out", "r")
+    assert "--out" in command(*words, code=1)
+    assert not list(tmp_path.iterdir())

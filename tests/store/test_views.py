@@ -187,3 +187,15 @@ def test_new_data_gets_the_stores_steps_once_and_then_the_views_cut():
         run.predict(prepare(raws, h_freq=20).to_epochs())
     with pytest.raises(MegjaxError, match="but the run needs"):
         run.predict(store.select(tmin=0.15))
+
+
+def test_a_notebook_shows_tables_in_which_names_stay_text(on_part):
+    store = prepare({"<i>": make_epochs(event_id={"<b>a</b>": 1, "subject": 2})})
+    page = store.select(query="subject < 'z'", tmin=0)._repr_html_()
+    assert "<td>&lt;i&gt;</td><td>30</td><td>30</td>" in "".join(page.split())
+    assert "<b>a" not in page
+    assert "subject &lt; " in page
+    page = "".join(on_part._repr_html_().split())
+    test = on_part.metrics["test"]
+    assert f"<td>test</td><td>{test['n_trials']}</td><td>{test['accuracy']:.3f}</td>" in page
+    assert "rt&lt;1.5" in page

@@ -77,6 +77,8 @@ def analyse(
     limits = grid.value(np.reshape(spans or [], (-1, 2)) - [0, 1])
     if spans is not None:
         axes[grid.domain] = limits.mean(axis=1).tolist()
+        if len(widths := {stop - start for start, stop in spans}) == 1:
+            facts["width"] = widths.pop() * grid.spacing
     sizes = (np.unique(column, return_counts=True)[1] for column in (trials.group, trials.label))
     present: Any = np.unique(trials.label) if trials.has_classes and not chosen else []
     result = Importance(

@@ -219,6 +219,6 @@ def _trials(run: Predictor, examples: Examples) -> LabelledTrials:
 
 
 def importance_name(result: Importance) -> str:
-    settings = {name: value for name, value in result.settings.items() if name != "accuracy"}
+    settings = {k: value for k, value in result.settings.items() if k not in ("accuracy", "width")}
     kind = f"kernels_{result.over}" if "kernel" in result.axes else result.over
     return result_name(kind, [settings, result.axes, result.limits, result.members])
