@@ -108,7 +108,7 @@ def _read_orbax_arrays(folder: Path) -> dict[str, Any]:
     import tensorstore
 
     base = {"driver": "file", "path": f"{(folder / 'arrays').resolve()}/"}
-    leaves = {}
+    leaves: dict[tuple[str, ...], Any] = {}
     for entry in files.read_json(folder / "arrays" / "_METADATA")["tree_metadata"].values():
         keys = tuple(part["key"] for part in entry["key_metadata"])
         if entry["value_metadata"]["skip_deserialize"]:  # An empty collection of variables.

@@ -32,7 +32,7 @@ from megjax.summaries import selection_text, summary_html, table_text
 from megjax.training.spec import check_module
 
 if TYPE_CHECKING:
-    pass
+    from matplotlib.figure import Figure
 
 _RUN_KEYS = ["model", "subset", "fold", "subject", "fraction"]
 

@@ -96,7 +96,7 @@ def study(
     with recorded_warnings() as warned:
         folds = plan_folds(store, resolved, splitter)
         check_analyses(resolved.tables(), store)
-    header = {
+    header: Header = {
         "format": "megjax-study",
         "version": FORMAT_VERSION,
         "started_in": version,

@@ -121,7 +121,7 @@ class SlidingAnalysis:
         size = x.shape[1] * (biases.size if self.generalize else biases.shape[1])
         n_blocks = min(len(self.starts), 1 + len(self.starts) * size // _OUTPUTS_AT_ONCE)
         for block in np.array_split(np.arange(len(self.starts)), n_blocks):
-            yield np.stack([at(i) for i in block])
+            yield np.stack([at(i) for i in block.tolist()])
 
     def _for_each_class(self, outputs: np.ndarray) -> np.ndarray:
         """Two classes have one output, which is the logit of the second."""
