@@ -3,6 +3,7 @@
 Only the processes of the run's own mesh take part, so those of a study can each save their own.
 """
 
+import io
 import json
 import zlib
 from contextlib import suppress
@@ -61,7 +62,9 @@ class Checkpoints:
         (arrays, notes), scratch = snapshot, self.folder / f"{step}.tmp"
         for part in (_ARRAYS, _NOTES):
             (scratch / part).parent.mkdir(parents=True, exist_ok=True)
-        np.savez(scratch / _ARRAYS, **arrays)
+        packed = io.BytesIO()  # Where a write fails, NumPy 2.0 leaves its archive open.
+        np.savez(packed, **arrays)
+        (scratch / _ARRAYS).write_bytes(packed.getbuffer())
         (scratch / _NOTES).write_text(json.dumps({"notes": notes, "checksum": _checksum(snapshot)}))
         files.flush(scratch)
         scratch.rename(self.folder / str(step))

@@ -13,6 +13,7 @@ from megjax.stats.arguments import as_numbers, check_count, generator
 from megjax.stats.intervals import paired_scores
 
 _FLIPS_AT_ONCE = 64
+_MOST_TO_ENUMERATE = 13
 # Tests join a cluster where their own, uncorrected p-value is under this.
 _CLUSTER_FORMING_P = 0.05
 
@@ -80,11 +81,18 @@ def _test_differences(differences: np.ndarray, test: str) -> float:
     if not differences.any():
         return 1.0
     if test == "wilcoxon":
-        return float(scipy.stats.wilcoxon(differences).pvalue)
+        return float(scipy.stats.wilcoxon(differences, method=_wilcoxon_method(differences)).pvalue)
     if not np.ptp(differences):
         # With no spread t is infinite. The sign test is all that such data supports.
         return float(2.0 ** (1 - len(differences)))
     return float(scipy.stats.ttest_1samp(differences, 0).pvalue)
+
+
+def _wilcoxon_method(differences: np.ndarray) -> Any:
+    """SciPy's own choice from version 1.15. Before, ties or zeros gave too small a p-value."""
+    if len(np.unique(np.abs(differences[differences != 0]))) == len(differences):
+        return "auto"
+    return scipy.stats.PermutationMethod() if len(differences) <= _MOST_TO_ENUMERATE else "approx"
 
 
 def sign_flip_test(

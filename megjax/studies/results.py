@@ -27,6 +27,7 @@ from megjax.store import records
 from megjax.studies.comparison import Comparison
 from megjax.studies.description import describe_study
 from megjax.studies.header import changes_to_runs, read_study_header
+from megjax.studies.moving import mend_origins
 from megjax.studies.outcomes import Predictions, outcomes_of, task_of
 from megjax.summaries import selection_text, summary_html, table_text
 from megjax.training.spec import check_module
@@ -264,6 +265,7 @@ class Study:
         """
         store = records.find_store(self.header["store"], self._current_path())
         saved = save_folder(self.path, store, path, outputs.STUDY, overwrite)
+        mend_origins(saved, self.path, saved)
         return load_study(saved, self.modules)
 
     def importance(

@@ -26,6 +26,7 @@ from megjax.studies.header import (
     read_study_header,
     write_study_header,
 )
+from megjax.studies.moving import mend_origins
 from megjax.studies.outputs import check_analyses, write_results
 from megjax.studies.planning import PlannedRun, plan_folds, plan_runs
 from megjax.studies.results import Study, load_study, own_modules
@@ -122,6 +123,8 @@ def study(
         _finish(SharedFolder(path), header, planned, records.kept_with(store, path), model)
         if path != output.path:
             wait_for_all()  # The replacement is about to move.
+            if devices.is_primary():
+                mend_origins(path, path, output.path)
     finished = load_study(output.path, model)
     for message in finished.warnings:
         if message not in header["warnings"]:

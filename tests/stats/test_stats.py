@@ -141,3 +141,8 @@ def test_maximum_statistic_agrees_with_scipy(rng):
 def test_bad_input_is_refused(attempt):
     with pytest.raises(MegjaxError):
         attempt()
+
+
+def test_wilcoxons_test_of_few_subjects_is_exact_with_ties_and_zeros():
+    """Of the 8 ways to sign three equal differences, 2 are as extreme as these."""
+    assert stats.paired_tests([[2, 2, 2, 1], [1, 1, 1, 1]], "wilcoxon")[0, 1] == pytest.approx(0.25)

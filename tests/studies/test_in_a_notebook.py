@@ -42,6 +42,7 @@ def test_a_study_of_epochs_needs_no_folder_and_can_be_saved(tmp_path):
     assert moved.importance("sensors", n_permutations=1).peak == {"channel": "Oz"}
 
 
+@pytest.mark.slow
 def test_a_study_remembers_its_view_and_is_replaced_only_by_a_whole_one(tmp_path, store):
     out, flags = tmp_path / "study", ["--subjects", "01,02", "--picks", "Pz,Oz", "--tmin", 0.05]
     words = ["study", store.path, "--config", "lda", "--out", out, "--set", "study.folds=2"]

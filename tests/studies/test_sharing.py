@@ -106,6 +106,12 @@ def is_running(future):
     return not wait([future], timeout=0.1).done
 
 
+def test_the_runs_of_a_saved_study_name_each_other_in_their_new_place(tmp_path, alone):
+    saved = alone.save(tmp_path / "saved")
+    origin = saved.load_run(saved.runs["path"].iloc[-1]).header["finetuned"]["from"]
+    assert origin == str(saved.path / "runs/group/fold2/seed0")
+
+
 def test_a_late_worker_writes_the_tables_only_if_they_are_missing(store, copy):
     written = (copy / "summary.csv").stat().st_ino
     megjax.study(store, STAGED, copy, resume=True)
@@ -124,6 +130,7 @@ def test_a_study_in_progress_takes_no_other_settings_and_is_not_replaced(store, 
         megjax.study(store, STAGED, copy, {"study.vectorize": 2}, resume=True)
 
 
+@pytest.mark.slow
 def test_memory_sets_the_runs_at_once_and_too_many_are_retried(monkeypatch, store):
     attempts, train_runs = [], scheduling.train_runs
 
