@@ -33,7 +33,7 @@ def convolve(
         return _product(x, kernel.reshape(x.shape[-1], -1))
 
     def plain(x: Array, kernel: Array) -> Array:
-        return _channels_last(x, kernel, stride, [padding] * (x.ndim - 2), dilation=dilation)
+        return xla_convolution(x, kernel, stride, [padding] * (x.ndim - 2), dilation=dilation)
 
     def on_cpu(x: Array, kernel: Array) -> Array:
         is_narrow = 1 < x.shape[-1] <= _FEW_FEATURES and kernel.shape[-1] <= _FEW_FEATURES
@@ -48,7 +48,7 @@ def convolve_each(x: Array, kernel: Array, padding: Padding) -> Array:
     """Convolve each feature over time with its own filter, from a kernel of (taps, 1, features)."""
 
     def grouped(x: Array, kernel: Array) -> Array:
-        return _channels_last(x, kernel, 1, [padding], groups=x.shape[2])
+        return xla_convolution(x, kernel, 1, [padding], groups=x.shape[2])
 
     def on_cpu(x: Array, kernel: Array) -> Array:
         # A grouped convolution is several times slower there than either of these.
@@ -64,7 +64,7 @@ def _product(x: Array, matrix: Array) -> Array:
     return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
 
 
-def _channels_last(
+def xla_convolution(
     x: Array,
     kernel: Array,
     stride: int,
@@ -137,7 +137,7 @@ _by_products.defvjp(lambda *given: (_by_products(*given), given[:2]), _by_produc
 def _by_convolutions(
     x: Array, kernel: Array, stride: int, padding: Padding, dilation: int
 ) -> Array:
-    return _channels_last(x, kernel, stride, [padding] * (x.ndim - 2), dilation=dilation)
+    return xla_convolution(x, kernel, stride, [padding] * (x.ndim - 2), dilation=dilation)
 
 
 def _by_convolutions_backward(
@@ -157,10 +157,10 @@ def _by_convolutions_backward(
         to_x = _strided_input_gradient(gradient, kernel, stride, before, x.shape)
     else:
         widths = [(span - before, rest + before) for span, rest in zip(reach, unused, strict=True)]
-        to_x = _channels_last(gradient, _flipped(kernel), 1, widths, stride, dilation)
+        to_x = xla_convolution(gradient, _flipped(kernel), 1, widths, stride, dilation)
 
     widths = [(before, span - rest - before) for span, rest in zip(reach, unused, strict=True)]
-    to_kernel = _channels_last(
+    to_kernel = xla_convolution(
         x.swapaxes(0, -1), jnp.moveaxis(gradient, 0, -2), dilation, widths, dilation=stride
     )
     return to_x, jnp.moveaxis(to_kernel, 0, -2)
@@ -183,7 +183,7 @@ def _strided_input_gradient(
     taps = [size // stride for size in padded.shape[:n]]
     split = padded.reshape(*(size for count in taps for size in (count, stride)), *kernel.shape[n:])
     merged = jnp.moveaxis(split, range(0, 2 * n, 2), range(n)).reshape(*taps, -1, kernel.shape[-1])
-    steps = _channels_last(gradient, _flipped(merged), 1, [(count - 1,) * 2 for count in taps])
+    steps = xla_convolution(gradient, _flipped(merged), 1, [(count - 1,) * 2 for count in taps])
     apart = steps.reshape(*steps.shape[:-1], *(stride,) * n, shape[-1])
     apart = jnp.moveaxis(apart, range(n + 1, 2 * n + 1), range(2, 2 * n + 1, 2))
     whole = apart.reshape(shape[0], *(stride * size for size in steps.shape[1:-1]), shape[-1])

@@ -8,7 +8,7 @@ products of its shortcuts too.
 
 import inspect
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from megjax.models.convolution import convolve
+from megjax.models.convolution import convolve, xla_convolution
 from megjax.models.decoder import Features, Logits, Subjects, Variables
 from megjax.models.pooling import mean_pool, sliding_mean
 
@@ -231,6 +231,15 @@ def apply_kernel(layer: Layer, x: Features, kernel: Kernel) -> Features:
     """Filter `x` with a kernel of the layer's taps, at the layer's stride and padding."""
     if kernel.ndim == 3 and layer.taps > layer.stride and x.shape[2] >= _FEW_INPUTS:
         return convolve(x, kernel, layer.stride, layer.padding)
+    product = partial(_by_patches, layer)
+    if kernel.ndim == 4 or not 1 < layer.taps == layer.stride < x.shape[1]:
+        return product(x, kernel)
+    # Joining neighbouring positions is free elsewhere, but on a TPU it moves every value.
+    strided = partial(xla_convolution, stride=layer.stride, padding=[layer.padding])
+    return jax.lax.platform_dependent(x, kernel, tpu=strided, default=product)
+
+
+def _by_patches(layer: Layer, x: Features, kernel: Kernel) -> Features:
     matrix = kernel.reshape(*kernel.shape[:-3], -1, kernel.shape[-1])
     rows = patches(layer, x).reshape(len(x), -1, matrix.shape[-2])
     if kernel.ndim == 4:

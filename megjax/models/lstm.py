@@ -40,16 +40,15 @@ class LSTM(Decoder):
 
     @nn.compact
     def decode(self, x: Trials, train: bool = False) -> Logits:
-        steps = x.transpose(2, 0, 1).reshape(-1, x.shape[1])
-        states = []
+        steps, states = x.transpose(2, 0, 1), []
         for direction in self.directions:
             inputs, hidden = (
                 Weights((size, 4 * self.units), fan_in=self.units, name=f"{direction}_{part}")()
                 for part, size in (("input", x.shape[1]), ("hidden", self.units))
             )
             # The input's part of every step is one large product, outside the recurrence.
-            drive = steps @ inputs["kernel"] + (inputs["bias"] + hidden["bias"])[None]
-            drive = drive.reshape(x.shape[2], len(x), -1)
+            # Merging the axes of times and trials for it would gather the batch on every device.
+            drive = steps @ inputs["kernel"] + (inputs["bias"] + hidden["bias"])[None, None]
             ordered = drive if direction == "forward" else drive[::-1]
             states.append(last_state(ordered, hidden["kernel"]))
         features = nn.relu(Dense(self.dense, name="hidden")(jnp.concatenate(states, axis=1)))
@@ -98,7 +97,7 @@ def _backward(saved: Any, gradient: Array) -> tuple[Drive, Array]:
 
     last = gradient, jnp.zeros_like(gradient)
     _, to_drive = jax.lax.scan(step, last, (gates, memories), reverse=True)
-    return to_drive, outputs.reshape(-1, len(kernel)).T @ to_drive.reshape(-1, kernel.shape[1])
+    return to_drive, jnp.einsum("tbu,tbg->ug", outputs, to_drive)
 
 
 last_state.defvjp(_forward, _backward)

@@ -103,12 +103,11 @@ class Descent:
         )
 
     @cached_property
-    def _validation(self) -> Resident:
+    def _validation(self) -> Any:
         """The table has room for all trials, so that its shape is the same in every fold."""
-        trials, width = self._data.held, self._order.shape.width
+        width, n_rows = self._order.shape.width, self._data.placement.size
         positions = np.arange(len(self._data.training), len(self._data.examples))
-        table = in_rows(positions, width, math.ceil(len(trials.weight) / width))
-        return Resident(trials, devices.replicate(table, self.mesh))
+        return devices.replicate(in_rows(positions, width, math.ceil(n_rows / width)), self.mesh)
 
     def accept(self, loop: LoopState, rows: Any, started: float) -> None:
         """Take the result of a call that began at the time `started`, and size the next."""

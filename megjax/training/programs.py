@@ -43,7 +43,7 @@ class Work(NamedTuple):
     steps: Resident | Streamed
     first: Any
     count: Any
-    validation: Resident | None
+    validation: Any  # Positions among the trials of `steps`, which a program must be given once.
 
 
 def _advance(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple[LoopState, Any]:
@@ -57,10 +57,13 @@ def _advance(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple
     def steps_until(stop: Array, state: TrainState) -> TrainState:
         return jax.lax.while_loop(lambda state: state.step < stop, step, state)
 
-    if (validation := work.validation) is None:
+    if work.validation is None:
         is_single = work.steps.shape[0] == 1
         state = step(loop.train) if is_single else steps_until(last_step, loop.train)
         return loop._replace(train=state), None
+
+    assert isinstance(work.steps, Resident)
+    validation = Resident(work.steps.trials, work.validation)
 
     def close(loop: LoopState, history: Array) -> tuple[LoopState, Array]:
         scores = _validate(rule, mesh, loop.train.variables, validation)

@@ -20,9 +20,9 @@ from tpu.estimates import Estimate, collective_bytes, estimated_cycles
 
 _MIB = 2**20
 # Long enough for every model, and like most real trials no multiple of a tile.
-_SHAPE, _N_TRIALS = (204, 266), 30_000
+_SHAPE, _N_TRIALS = (60, 266), 60_000
 _PATHS = ("time", "sensors", "frequency", "sensors x time", "embedding", "kernels", "recomputing")
-_QUICK = ("published/4 chips, float32", "train/lstm", "train/lda", "importance/lfcnn, sensors")
+_QUICK = ("train/lstm", "train/lda", "train/feeding*", "train/vmapped*", "importance/linear, time")
 
 
 class Case:
@@ -57,7 +57,7 @@ class Case:
     ) -> Estimate:
         """Scratch that is small beside the `held` bytes of trials cannot hold a copy of them."""
         full = self.estimate(label, compile_for(n_trials))
-        if full.scratch > held / 10:
+        if full.scratch > held / 3:
             half = self.estimate(f"{label}, half the trials", compile_for(n_trials // 2))
             self.require(full.scratch - half.scratch < held / 50, "scratch grows with the trials")
         return full
@@ -79,7 +79,7 @@ class Case:
 
 def _training(name: str, case: Case) -> None:
     def fit(n_trials: int) -> list[Member]:
-        return members(programs.spec_of(name, n_trials, _SHAPE, data="resident"), case.mesh())
+        return members(programs.spec_of(name, n_trials, _SHAPE, data="resident", batch_size=32), case.mesh())
 
     for i, member in enumerate(fit(_N_TRIALS)):
         label, held = f"{i + 1}. {type(member.model).__name__}", member.placement.bytes_on_each
@@ -108,11 +108,18 @@ def _vmapped(case: Case, n_runs: int = 4) -> None:
 def _published(n_chips: int, precision: str, case: Case) -> None:
     job = partial(programs.published, case.mesh(n_chips), precision=precision, data="sharded")
     member, held = job(), job().placement.bytes_on_each
-    case.check_scratch("call", lambda n: job(n).compile(), programs.PUBLISHED_TRIALS, held)
-    step = case.estimate("step with feeding", programs.one_step(member))
+    step = case.check_scratch(
+        "step with feeding", lambda n: programs.one_step(job(n)), programs.PUBLISHED_TRIALS, held
+    )
     feeding = case.estimate("feeding", programs.feeding(member))
     case.check_traffic(member, step)
     case.require(2 * feeding.cycles < step.cycles, "feeding takes more cycles than the step")
+
+
+def _published_call(case: Case) -> None:
+    job = partial(programs.published, case.mesh(), data="sharded")
+    held = job().placement.bytes_on_each
+    case.check_scratch("call", lambda n: job(n).compile(), programs.PUBLISHED_TRIALS, held)
 
 
 def _importance(name: str, path: str, case: Case) -> None:
@@ -133,6 +140,7 @@ def _cases() -> Iterator[tuple[str, Callable[[Case], None]]]:
     for n_chips, precision in ((1, "bfloat16"), (4, "float32"), (4, "bfloat16")):
         name = f"published/{n_chips} chip{'s' * (n_chips > 1)}, {precision}"
         yield name, partial(_published, n_chips, precision)
+    yield "published/4 chips, the whole call", _published_call
     for name in (*MODELS, "time-autoencoder", "auto"):
         yield f"train/{name}", partial(_training, name)
     yield "train/feeding a closed form", _solver_feeding

@@ -66,7 +66,7 @@ def one_step(member: Member) -> jax.stages.Compiled:
 def feeding(member: Member) -> jax.stages.Compiled:
     """Taking one step's batch from the trials on the chips."""
     work = member.arguments()[2]
-    batch = jax.jit(lambda steps, number: steps.batch((number, 0), member.mesh))
+    batch = jax.jit(lambda steps, number: steps.batch((number, 0, 0), member.mesh))
     return batch.lower(work.steps, work.first).compile()
 
 
