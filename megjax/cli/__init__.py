@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import logging
 import os
 import sys
 import warnings
@@ -63,11 +62,6 @@ def main() -> None:
     atexit.register(gc.freeze)
     os.environ.setdefault("MPLBACKEND", "Agg")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
-    # When a disk fills, each of Orbax's pending writes complains. Our one error is enough.
-    logging.getLogger("asyncio").disabled = True
-    sys.unraisablehook = lambda fault: (
-        None if str(fault.exc_value) == "Event loop is closed" else sys.__unraisablehook__(fault)
-    )
     try:
         app(prog_name="megjax")
     except megjax.MegjaxError as error:
@@ -76,6 +70,7 @@ def main() -> None:
     except SystemExit as leaving:
         if leaving.code:
             _fail(leaving.code)
+        raise
 
 
 def _fail(code: int | str) -> NoReturn:

@@ -2,12 +2,16 @@
 
 import atexit
 import faulthandler
+import inspect
 import os
+import signal
 import socket
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -36,10 +40,11 @@ def join_cluster(
     rank : int | None, default None
         This process's number, from 0.
     """
-    timeouts = {
-        "heartbeat_timeout_seconds": _TIMEOUT_SECONDS,
-        "shutdown_timeout_seconds": _PATIENCE_SECONDS,
-    }
+    options: dict[str, Any]
+    timeouts: dict[str, Any] = {"heartbeat_timeout_seconds": _TIMEOUT_SECONDS}
+    # JAX 0.7 lacks this argument, and waits for five minutes.
+    if "shutdown_timeout_seconds" in inspect.signature(jax.distributed.initialize).parameters:
+        timeouts["shutdown_timeout_seconds"] = _PATIENCE_SECONDS
     if coordinator == "detect":
         options = {}
         if (n_processes, rank) != (None, None):
@@ -58,16 +63,22 @@ def join_cluster(
             "process_id": rank,
             "cluster_detection_method": "deactivate",
         }
-    # JAX's service would take SIGTERM for itself, and a job that is still starting would run on.
-    jax.config.update("jax_enable_preemption_service", False)
     # Only rank 0 writes the cache. On GPUs, hosts that compile wait for those that did not need to.
     jax.config.update("jax_enable_compilation_cache", False)
+    handler = signal.getsignal(signal.SIGTERM)
     try:
-        jax.distributed.initialize(**options, **timeouts)  # type: ignore[arg-type]
+        jax.distributed.initialize(**options, **timeouts)
     except (RuntimeError, ValueError) as error:
         raise MegjaxError(f"Could not join the cluster: {error}") from error
-    # Python sets this attribute when an exception ends the program.
-    atexit.register(lambda: hasattr(sys, "last_value") and limit_the_wait())
+    # JAX's preemption service has taken SIGTERM, and a job that is still starting would run on.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    if hasattr(sys, "last_value"):  # Python sets this when an exception ends the program.
+        limit_the_wait()
 
 
 def _bind_address(coordinator: str) -> str:

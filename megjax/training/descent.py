@@ -17,7 +17,7 @@ from megjax.models.subjects import is_built_in
 from megjax.progress import progress_bar
 from megjax.training.config import Config
 from megjax.training.data import TrainingData
-from megjax.training.examples import PADDING, Examples, in_rows
+from megjax.training.examples import PADDING, Examples
 from megjax.training.feed import BatchShape, Resident, TrialOrder, stream_steps
 from megjax.training.programs import (
     LoopState,
@@ -105,9 +105,9 @@ class Descent:
     @cached_property
     def _validation(self) -> Any:
         """The table has room for all trials, so that its shape is the same in every fold."""
-        width, n_rows = self._order.shape.width, self._data.placement.size
+        width, size = self._order.shape.width, self._data.placement.size
         positions = np.arange(len(self._data.training), len(self._data.examples))
-        return devices.replicate(in_rows(positions, width, math.ceil(n_rows / width)), self.mesh)
+        return devices.replicate(in_rows(positions, width, math.ceil(size / width)), self.mesh)
 
     def accept(self, loop: LoopState, rows: Any, started: float) -> None:
         """Take the result of a call that began at the time `started`, and size the next."""

@@ -87,7 +87,7 @@ class Member(NamedTuple):
         steps, validation = self._feeds()
         return rule, loop, Work(constants, stopping, steps, count, count, validation)
 
-    def _feeds(self) -> tuple[Resident | Streamed, Resident | None]:
+    def _feeds(self) -> tuple[Resident | Streamed, Any]:
         batches, most, size = self.batches, most_steps(self.model, self.mesh), self.placement.size
         step = batches.n_slices, self.config.augment.n_sources, batches.width
         if not self.placement.is_held:
@@ -96,12 +96,12 @@ class Member(NamedTuple):
             count = steps_in_a_block(math.prod((*step, *stored)), min(most, per_epoch))
             return Streamed(self._batch(count, *step, is_shared_out=True)), None
 
-        def table(*shape: int) -> Resident:
-            return Resident(trials, _whole(jax.ShapeDtypeStruct(shape, np.int32), self.mesh))
+        def table(*shape: int) -> Any:
+            return _whole(jax.ShapeDtypeStruct(shape, np.int32), self.mesh)
 
         trials = self._batch(size)._replace(x=self.placement.holding.outline(size, self.mesh))
         validation = table(math.ceil(size / batches.width), batches.width)
-        return table(most, *step), validation if most > 1 else None
+        return Resident(trials, table(most, *step)), validation if most > 1 else None
 
     def _batch(self, *trials: int, is_shared_out: bool = False) -> Batch:
         mesh, target = self.mesh, self.spec.objective.placeholders(1)

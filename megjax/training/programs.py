@@ -87,9 +87,11 @@ def _advance(rule: UpdateRule, mesh: Mesh, loop: LoopState, work: Work) -> tuple
 
 def _once_if(condition: Array, function: Callable[..., Any], *state: Any) -> Any:
     """Unlike `lax.cond`, a loop does not copy the trials that it reads when it is vmapped."""
-    return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, function(*carry[1])), (condition, state)
-    )[1]
+
+    def once(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        return False, function(*carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
 def _validate(

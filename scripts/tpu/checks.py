@@ -79,7 +79,9 @@ class Case:
 
 def _training(name: str, case: Case) -> None:
     def fit(n_trials: int) -> list[Member]:
-        return members(programs.spec_of(name, n_trials, _SHAPE, data="resident", batch_size=32), case.mesh())
+        return members(
+            programs.spec_of(name, n_trials, _SHAPE, data="resident", batch_size=32), case.mesh()
+        )
 
     for i, member in enumerate(fit(_N_TRIALS)):
         label, held = f"{i + 1}. {type(member.model).__name__}", member.placement.bytes_on_each

@@ -11,7 +11,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from helpers import assert_same_trees
-from megjax.models import MODELS, TimeAutoencoder, layers
+from megjax.models import MODELS, Level, TimeAutoencoder, layers
 from megjax.models.calling import abstract_init
 from megjax.models.convolution import convolve, convolve_each
 from megjax.models.pooling import max_pool, sliding_max
@@ -147,3 +147,16 @@ def test_every_convolution_has_the_cpus_fast_layout(name):
     assert layouts <= {"[b, 0, f]x[0, i, o]->[b, 0, f]", "[b, 0, 1, f]x[0, 1, i, o]->[b, 0, 1, f]"}
     assert bool(layouts) == ("stablehlo.convolution" in text)
     assert set(re.findall(r"_group_count = (\d+)", text)) <= {"1"}
+
+
+@pytest.mark.parametrize(("taps", "length"), [(2, 8), (3, 11)])
+def test_a_tpus_strided_form_of_a_level_is_the_product_of_its_patches(monkeypatch, taps, length):
+    def merge(x, kernel):
+        return Level(kernel, jnp.zeros(4)).merge(x)
+
+    inputs = normal(2, length, 3), normal(taps, 3, 4, seed=1)
+    texts = [lowered(jax.jit(merge), name, *inputs) for name in ("cpu", "cuda", "tpu")]
+    assert ["convolution" in text for text in texts] == [False, False, True]
+    expected = with_gradients(merge, 2)(*inputs)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, tpu, default: tpu(*given))
+    assert_same_trees(with_gradients(lambda *given: merge(*given), 2)(*inputs), expected, 1e-4)

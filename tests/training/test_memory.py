@@ -108,7 +108,8 @@ def test_a_dry_run_counts_and_says_whether_it_fits(monkeypatch, store):
     report = dry_run(spec := spec_for(store, overrides={"train.batch_size": 50}))
     assert (report["parameters"], report["steps"]) == (2 * (6 * 32 + 1), 4 * 3)
     # The weights, Adam's two moments and the best weights so far.
-    assert report["bytes_by_use"]["weights"] > 4 * 4 * report["parameters"]
+    inputs = report["bytes_by_use"]["weights"] - 4 * 4 * report["parameters"]
+    assert 0 < inputs < report["bytes_by_use"]["trials"]
     assert report["bytes_by_use"]["trials"] >= 4 * len(store) * 6 * 32
     assert (report["feeding"], report["fits"]) == ("resident", True)
     monkeypatch.setattr(devices, "free_bytes", lambda _: 1000)
