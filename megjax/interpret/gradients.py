@@ -161,8 +161,8 @@ class Attribution(Saved):
         axes : matplotlib Axes or list of Axes, optional
             One for the curves, and optionally one for each head. By default a new figure is made.
         **style
-            ``color``, ``xlim`` and ``ylim`` for the curves; ``cmap``, ``vlim`` and ``colorbar``
-            for the head; ``title`` and ``show``. They are named as in MNE.
+            ``color``, ``xlim`` and ``ylim`` for the curves; ``cmap``, ``vlim`` and ``colorbar`` for
+            the head; ``legend``, ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------

@@ -4,6 +4,7 @@ import json
 import re
 import zipfile
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -145,7 +146,9 @@ def _with_test(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(test=table.attrs["test"]) if "test" in table.attrs else table
 
 
-def write_table_and_figure(table: pd.DataFrame, draw: Any, stem: Path) -> dict[str, Path]:
+def write_table_and_figure(
+    table: pd.DataFrame, draw: Callable[[], Any], stem: Path
+) -> dict[str, Path]:
     """Write STEM.csv and STEM.png, or the next free number's, so that no file is replaced.
 
     `draw` returns the figure.
@@ -155,5 +158,5 @@ def write_table_and_figure(table: pd.DataFrame, draw: Any, stem: Path) -> dict[s
     free = files.next_free(stem.with_suffix(".csv"), ".png")
     paths = {"table": free, "figure": free.with_suffix(".png")}
     files.write_csv(paths["table"], _with_test(table))
-    write_figure(draw if callable(draw) else lambda: draw, paths["figure"])
+    write_figure(draw, paths["figure"])
     return paths

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, TwoSlopeNorm, is_color_like
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
+from matplotlib.transforms import offset_copy
 
 from megjax.errors import MegjaxError, check_choice, warn
 from megjax.plots.style import FONT_SIZE, ink, is_users, palette, points, unless_set
@@ -22,13 +23,14 @@ from megjax.plots.style import FONT_SIZE, ink, is_users, palette, points, unless
 Style = Mapping[str, Any]
 """The keyword arguments of a `plot`: any of `OPTIONS`."""
 
-OPTIONS = ("color", "cmap", "vlim", "colorbar", "xlim", "ylim", "title", "show")
+OPTIONS = ("color", "cmap", "vlim", "colorbar", "xlim", "ylim", "legend", "title", "show")
 AT_CHANCE = "The model scores at chance, so this map means nothing"
 
 _PURPOSES = {
     "color": "curves and bars that no colour scale paints",
     **dict.fromkeys(("cmap", "vlim", "colorbar"), "the colour scale of a head or a matrix"),
     **dict.fromkeys(("xlim", "ylim"), "the axes of curves and bars"),
+    "legend": "figures with a legend",
 }
 _ALERT = "#D0202F"
 _is_offscreen = ContextVar("is_offscreen", default=False)
@@ -124,16 +126,40 @@ class Canvas:
             self.figure.supylabel(y)
 
     def legend(self, ax: Axes, title: str | None = None) -> None:
-        """Of what this panel shows: below a figure of our own, and inside the user's axes."""
+        """Of what this panel shows: below a figure of our own, or with the user's panel."""
         handles, labels = ax.get_legend_handles_labels()
-        if not handles:
+        if not self._option("legend", True) or not handles:
             return
         if not self.is_own:
-            ax.legend(title=title, ncols=1 + len(labels) // 9)
+            self._legend_in_users(ax, handles, labels, title)
             return
         entry = (0.5 * max(map(len, labels)) + 4) * 0.85 * mpl.rcParams["font.size"]
         columns = max(1, int(72 * self.figure.get_figwidth() / entry))
         self.figure.legend(handles, labels, title=title, loc="outside lower center", ncols=columns)
+
+    def _legend_in_users(self, ax: Axes, handles: Any, labels: list[str], title: Any) -> None:
+        """Above the panel's data. One that would crowd them goes below, if there is room."""
+        # A legend that is wider than its panel would make matplotlib shrink the panel away.
+        texts = [_wrapped(label, 1.25 * points(ax)[0]) for label in labels]
+        columns = max(1, int(points(ax)[0] / (4.5 * max(map(len, texts)) + 35)))
+        with mpl.rc_context(unless_set({"legend.fontsize": "x-small", "legend.frameon": False})):
+            legend = ax.legend(handles, texts, title=title, ncols=columns, loc="upper left")
+        share = legend.get_window_extent().height / ax.bbox.height
+        if not ax.axison or (share > 0.3 and self.figure.get_layout_engine() is not None):
+            extent = ax.xaxis.get_tightbbox() if ax.axison else None
+            depth = (ax.bbox.y0 - extent.y0 if extent else 0) * 72 / self.figure.dpi
+            foot = offset_copy(ax.transAxes, self.figure, y=-depth, units="points")
+            legend.set_bbox_to_anchor((0.5, 0), foot)
+            legend.set_loc("upper center")
+        elif "ylim" not in self._style:
+            low, high = ax.get_ylim()
+            ax.set_ylim(low, low + (high - low) / (1 - min(share, 0.4)))
+
+    def side_legend(self, ax: Axes) -> None:
+        """Beside a panel whose entries are its own, and not those of the whole figure."""
+        if self._option("legend", True):
+            count = len(ax.get_legend_handles_labels()[0])
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + count // 8)
 
     def _option(self, name: str, default: Any = None) -> Any:
         self._unused.discard(name)
@@ -146,8 +172,8 @@ class Canvas:
             first.set_title(title, parse_math=True)
             title = None
         if not self.is_own and at_chance:
-            banner = _wrapped(AT_CHANCE, points(first)[0])
-            first.set_title(f"{first.get_title()}\n{banner}".strip(), color=_ALERT)
+            banner = _wrapped(AT_CHANCE, 1.2 * points(first)[0])
+            first.set_title(f"{first.get_title()}\n{banner}".strip(), color=_ALERT, size="small")
         elif title or at_chance:
             lines = filter(None, [title, AT_CHANCE * at_chance])
             text = "\n".join(_wrapped(line, 72 * self.figure.get_figwidth()) for line in lines)

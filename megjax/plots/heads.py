@@ -86,6 +86,7 @@ def _draw_topomap(
         res=128,
         show=False,
     )
+    ax.set_axis_off()
     if marks is not None and marks.mask.any():
         style: Any = {"mfc": "white", "mec": "black", "markersize": 4, "label": marks.label}
         ax.plot(*xy[marks.mask].T, "o", **style)
@@ -123,13 +124,13 @@ def _draw_markers(
 def _name_beside(
     ax: Axes, names: list[str], xy: np.ndarray, order: np.ndarray, width: float, per_point: float
 ) -> None:
-    """Put each name below or above its marker, in this order, as long as there is room."""
+    """Put each name beside its marker, in this order, as long as there is room."""
     size = 0.75 * small_size()
     centres, extents = list(xy), [np.full(2, 0.9 * width)] * len(xy)
     for i in order:
         extent = per_point * size * np.array([0.62 * len(names[i]), 1.0])
-        for side in (-1, 1):
-            centre = xy[i] + [0, side * (width + extent[1]) / 2]
+        for side in ((0, -1), (0, 1), (-1, 0), (1, 0)):
+            centre = xy[i] + np.multiply(side, width + extent) / 2
             overlaps = np.abs(np.array(centres) - centre) < (np.array(extents) + extent) / 2
             if not overlaps.all(axis=1).any():
                 ax.text(centre[0], centre[1], names[i], size=size, ha="center", va="center")

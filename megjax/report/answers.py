@@ -18,7 +18,9 @@ _MOST_SENTENCES = 4
 def score_sentences(comparison: Comparison, chance: float | None = None) -> list[str]:
     """For each model, or the best of many: its score and interval, chance, and the test."""
     score = find_score(comparison.score)
-    ranked = comparison.summary.sort_values(score.name, ascending=score.sign < 0, kind="stable")
+    ranked = _within_limits(comparison.summary, score.name).sort_values(
+        score.name, ascending=score.sign < 0, kind="stable"
+    )
     rows = ranked.to_dict("records")
     is_cut = len(rows) > _MOST_SENTENCES
     level = comparison.chance if chance is None else chance
@@ -39,6 +41,12 @@ def score_sentences(comparison: Comparison, chance: float | None = None) -> list
     ]
 
 
+def _within_limits(summary: pd.DataFrame, score: str) -> pd.DataFrame:
+    """Student's interval over subjects can reach past an accuracy of 1, which no mean does."""
+    ends = summary.filter(["subject_low", "subject_high"])
+    return summary.assign(**{name: ends[name].clip(*find_score(score).limits) for name in ends})
+
+
 def _interval(row: dict[str, Any], value: str, ends: str = "") -> str:
     low, high = row[f"{ends}low"], row[f"{ends}high"]
     return f"{row[value]:.3f}" + f" (95% interval {low:.3f} to {high:.3f})" * bool(pd.notna(low))
@@ -55,7 +63,7 @@ def _verdict(p: float) -> str:
 
 def summary_table(summary: pd.DataFrame, score: str) -> pd.DataFrame:
     """A comparison's or a study's summary, with each interval in the cell of its value."""
-    table = with_interval(summary, score, "low", "high")
+    table = with_interval(_within_limits(summary, score), score, "low", "high")
     table = with_interval(table, "subject_mean", "subject_low", "subject_high")
     return titled(_without_constant_set(table))
 

@@ -172,7 +172,7 @@ def describe_model(
         _tuning(header["finetuned"], is_one_of_many) if "finetuned" in header else "",
         *sentences("augment", tables.get("augment", {}) if log["history"] else {}),
         *sentences("train", train),
-        "" if is_one_of_many else _outcome(log),
+        "" if is_one_of_many else _outcome(log, len(members) == 1, bool(train.get("refit"))),
     )
 
 
@@ -242,7 +242,7 @@ def _model_sentences(model: Table, rows: list[Table] | None, title: str) -> Iter
         own = joined(
             *sentences("augment", candidate["augment"]), *sentences("train", candidate["train"])
         )
-        yield f"For it alone: {own}" * bool(own)
+        yield f"(For it alone: {own})" * bool(own)
 
 
 def _tuning(tuned: Table, is_one_of_many: bool) -> str:
@@ -255,14 +255,15 @@ def _tuning(tuned: Table, is_one_of_many: bool) -> str:
     )
 
 
-def _outcome(log: Table) -> str:
-    is_one_network = len({row.get("member") for row in log["history"]}) == 1
+def _outcome(log: Table, is_alone: bool, is_refitted: bool) -> str:
     ended = "Training ended when the loss became NaN." * bool(log.get("diverged"))
+    is_one_network = is_alone and len({row.get("member") for row in log["history"]}) == 1
     if not is_one_network or "best_epoch" not in log:
         return ended
-    last = max(row["epoch"] for row in log["history"])
+    length = counted(max(row["epoch"] for row in log["history"]), "training epoch")
     return joined(
-        f"It ran for {counted(last, 'training epoch')}, and number {log['best_epoch']} was kept.",
+        f"{'The first fit' if is_refitted else 'Training'} ran for {length}, and number "
+        f"{log['best_epoch']} was kept.",
         ended,
     )
 

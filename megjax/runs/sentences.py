@@ -193,8 +193,9 @@ SENTENCES: dict[str, dict[str, Sentence]] = {
     },
     "train": {
         "target": lambda target: (
-            f"It predicted {series([target] if isinstance(target, str) else target)} from the "
-            "trial table, and any trials with no value there were left out." * (target != "label")
+            f"The model predicted {series([target] if isinstance(target, str) else target)} from "
+            "the trial table, and any trials with no value there were left out."
+            * (target != "label")
         ),
         "task": {
             "classification": "The loss was the cross-entropy.",

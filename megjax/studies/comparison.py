@@ -149,8 +149,8 @@ class Comparison:
             One for the scores, and optionally a second for the differences. By default a new
             figure is made.
         **style
-            ``color``, ``xlim`` and ``ylim`` for the scores; ``cmap``, ``vlim`` and ``colorbar``
-            for the differences; ``title`` and ``show``. They are named as in MNE.
+            ``color``, ``xlim`` and ``ylim`` for the scores; ``cmap``, ``vlim`` and ``colorbar`` for
+            the differences; ``legend``, ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------

@@ -41,7 +41,7 @@ class Overview:
             draw_fields(sheet, axes, self.evoked[:, :, peak], info)
             for ax, label, line, colour in zip(axes, self.classes, strengths, colours, strict=True):
                 draw_curve(course, times, line, None, colour)
-                ax.set_title(f"{short(label, 20)} at {times[peak]:.3f} s", color=colour)
+                ax.set_title(f"Class {short(label, 14)}, {times[peak]:.3f} s", color=colour)
             course.axvline(times[peak], **GUIDE)
             course.set(
                 xlabel="Time (s)", ylabel=f"Root mean square ({unit})", title="Evoked responses"

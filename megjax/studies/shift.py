@@ -100,7 +100,8 @@ class DomainShift(Saved):
             One for the sets, and optionally a second for the classes. By default a new figure
             is made.
         **style
-            ``color``, ``xlim``, ``ylim``, ``title`` and ``show``, which are named as in MNE.
+            ``color``, ``xlim``, ``ylim``, ``legend``, ``title`` and ``show``, which are named as in
+            MNE.
 
         Returns
         -------
@@ -119,7 +120,7 @@ class DomainShift(Saved):
                 ax.set(xlabel="t-SNE 1 (a.u.)", ylabel="t-SNE 2 (a.u.)")
                 ax.set_title(f"Trials' features, by {title}")
                 if len(names) <= MOST_LINES:
-                    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+                    sheet.side_legend(ax)
             sheet.limit(*sheet.axes)
         return sheet.figure
 

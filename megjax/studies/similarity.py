@@ -71,7 +71,8 @@ class ModelCorrelation(TimeCourse, Saved):
         test : "cluster" | "max" | None
             Mark where this test of `p_values` gives p < 0.05. By default "cluster".
         **style
-            ``color``, ``xlim``, ``ylim``, ``title`` and ``show``, which are named as in MNE.
+            ``color``, ``xlim``, ``ylim``, ``legend``, ``title`` and ``show``, which are named as in
+            MNE.
 
         Returns
         -------

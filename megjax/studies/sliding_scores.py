@@ -142,8 +142,8 @@ class SlidingScores(TimeCourse, Saved):
         test : "cluster" | "max" | None
             Mark where this test of `p_values` gives p < 0.05. By default "cluster".
         **style
-            ``color``, ``xlim`` and ``ylim`` for the curve; ``cmap``, ``vlim`` and ``colorbar``
-            for the matrix; ``title`` and ``show``. They are named as in MNE.
+            ``color``, ``xlim`` and ``ylim`` for the curve; ``cmap``, ``vlim`` and ``colorbar`` for
+            the matrix; ``legend``, ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------

@@ -116,6 +116,15 @@ def faults_of(figure):
     return cut + [(a, b) for a, b in itertools.combinations(boxes, 2) if a.padded(-2).overlaps(b)]
 
 
+def test_legends_and_banners_leave_the_users_panels_their_room():
+    figure, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
+    for name, ax in zip(("time", "sensors", "bands"), axes, strict=True):
+        RESULTS[name](4, 12).plot(axes=ax)
+    assert faults_of(figure) == []
+    assert min(ax.get_position().width for ax in axes) > 0.15
+    assert not RESULTS["time"](4, 4).plot(legend=False).legends
+
+
 @pytest.mark.parametrize(
     ("name", "n_channels", "n_subjects"),
     [

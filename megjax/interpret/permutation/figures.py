@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from megjax.interpret.kernels import rows_by_layer
@@ -18,7 +17,7 @@ from megjax.plots.bars import (
     draw_bar_groups,
     draw_channel_bars,
 )
-from megjax.plots.canvas import Style, canvas
+from megjax.plots.canvas import Canvas, Style, canvas
 from megjax.plots.curves import (
     MOST_LINES,
     draw_curve,
@@ -115,6 +114,14 @@ class ImportanceFigure:
         domain = str(self.result.domain)
         return np.array(self.result.axes[domain]), f"{domain.capitalize()} ({self.result.unit})"
 
+    def _legend(self, sheet: Canvas) -> None:
+        """It names the test even where that finds nothing, if it could have."""
+        ax = max(sheet.axes, key=lambda ax: len(ax.get_legend_handles_labels()[0]))
+        if self._marks and not self._marks.mask.any() and self.result.can_be_significant:
+            ax.plot([], [], " ", label=f"No {self._marks.label}")
+        has_series = "channel" not in self.result.axes
+        sheet.legend(ax, self.by.capitalize() if self.by and has_series else None)
+
     def _course(self, names: list[Any], maps: np.ndarray) -> Figure:
         result, (x, label) = self.result, self._coordinates
         with self._canvas((5.6, 3.5)) as sheet:
@@ -133,7 +140,7 @@ class ImportanceFigure:
                 draw_marks(ax, x[self._marks.mask], self._marks.label)
             ax.set(xlabel=label, ylabel=self._value_label, title=title)
             sheet.limit(ax)
-            sheet.legend(ax, self.by and self.by.capitalize())
+            self._legend(sheet)
         return sheet.figure
 
     def _span_bars(self, names: list[Any], maps: np.ndarray) -> Figure:
@@ -145,7 +152,7 @@ class ImportanceFigure:
             draw_bar_groups(ax, spans, maps, labels, colours, self._whiskers, self._marks)
             ax.set(ylabel=self._value_label, title=self._title)
             sheet.limit(ax)
-            sheet.legend(ax, self.by and self.by.capitalize())
+            self._legend(sheet)
         return sheet.figure
 
     def _rows(self, names: list[Any], maps: np.ndarray) -> Figure:
@@ -199,7 +206,7 @@ class ImportanceFigure:
                 image = draw_head(ax, head, maps[i], scale, marks and marks.at(i))
                 ax.set_title((titles[i] or self._title) + f", {head.kind}" * (len(self._heads) > 1))
             sheet.colorbar(image, sheet.axes, label)
-            sheet.legend(max(sheet.axes, key=_n_legend_entries))
+            self._legend(sheet)
         return sheet.figure
 
     def _sensor_bars(
@@ -220,7 +227,7 @@ class ImportanceFigure:
                 ax.set_title(titles[i] or self._title)
             sheet.label(sheet.axes, x=label)
             sheet.limit(*sheet.axes, share="x")
-            sheet.legend(max(sheet.axes, key=_n_legend_entries))
+            self._legend(sheet)
         return sheet.figure
 
     def _channelwise(self, maps: np.ndarray, titles: list[str]) -> Figure:
@@ -276,14 +283,10 @@ class ImportanceFigure:
                     draw_guides(ax, x, result.domain == "time")
                     draw_curves(sheet, ax, x, values[rows], (low[rows], high[rows]), names)
                 ax.set_title(f"Layer {layer}")
-                ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(rows) // 7)
+                sheet.side_legend(ax)
             sheet.label(sheet.axes, "" if result.span_names else label, _SHARE_OF_HIGHEST)
             sheet.limit(*sheet.axes, share="y")
         return sheet.figure
-
-
-def _n_legend_entries(ax: Axes) -> int:
-    return len(ax.get_legend_handles_labels()[0])
 
 
 def _line_colour(scale: dict[str, Any], value: float) -> Any:

@@ -235,7 +235,7 @@ class Importance(MapStatistics, Saved):
             `to_frame`. Figures by subject or class, and lines for each sensor, have no marks.
         **style
             ``color``, ``xlim`` and ``ylim`` for curves and bars; ``cmap``, ``vlim`` and
-            ``colorbar`` for heads; ``title`` and ``show``. They are named as in MNE.
+            ``colorbar`` for heads; ``legend``, ``title`` and ``show``. They are named as in MNE.
 
         Returns
         -------

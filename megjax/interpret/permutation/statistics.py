@@ -140,6 +140,11 @@ class MapStatistics:
         return self.effects is not None and len(self.subjects) > 1
 
     @property
+    def can_be_significant(self) -> bool:
+        """Whether there are the 5 subjects that sign flips need to reach p < 0.05."""
+        return self.is_testable and 2.0 ** -len(self.subjects) < ALPHA
+
+    @property
     def measure(self) -> str:
         """What the values are, such as "rise in log-loss (nats)"."""
         score, inverse = self.settings["score"], self.settings["inverse"]

@@ -129,7 +129,7 @@ def caption_map(result: MapStatistics, correction: Correction | None) -> str:
 
 
 def _significance(result: MapStatistics, correction: Correction) -> str:
-    if 2.0 ** -len(result.subjects) >= ALPHA:
+    if not result.can_be_significant:
         return (
             f"A test over {len(result.subjects)} subjects cannot reach p < {ALPHA}, which takes 5."
         )
@@ -137,5 +137,6 @@ def _significance(result: MapStatistics, correction: Correction) -> str:
     nouns = {"channel": "sensor groups", "time": "windows", "frequency": "bands"}
     noun = nouns[next(iter(result.axes))] if len(result.axes) == 1 else "parts"
     return (
-        f"p < {ALPHA} in {mask.sum() or 'none'} of the {mask.size:,} {noun} ({TESTS[correction]})."
+        f"It is significant in {mask.sum() or 'none'} of the {mask.size:,} {noun} (p < {ALPHA}, "
+        f"{TESTS[correction]})."
     )

@@ -67,6 +67,8 @@ def test_the_figure_the_table_and_the_file_have_one_test_and_name_it(tmp_path):
         assert f"{len(marks.get_xdata())} of the 50 windows" in result.caption(**options)
         counts.add(len(marks.get_xdata()))
     assert len(counts) == 2
+    (ax,) = replace(result, effects=-np.abs(result.effects)).plot().axes
+    assert f"No p < 0.05, {result.to_frame().attrs['test']}" in labelled(ax)
     paths = write_table_and_figure(result.to_frame(), result.plot, tmp_path / "time")
     assert set(pd.read_csv(paths["table"])["test"]) == {result.to_frame().attrs["test"]}
 
