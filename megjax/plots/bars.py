@@ -44,14 +44,13 @@ def draw_whiskers(ax: Axes, places: Any, whiskers: Whiskers | None, along: str =
 
 
 def _draw_stars(ax: Axes, marks: Marks | None, along: str) -> None:
-    """At the far edge of the axes, beyond the end of each significant bar."""
+    """In a row beyond the longest bar, at each significant one."""
     if marks is None or not len(places := np.flatnonzero(marks.mask)):
         return
-    edge = np.full(len(places), 0.97)
+    low, high = getattr(ax.dataLim, f"interval{along}")
+    edge = np.full(len(places), high + 0.07 * (high - low))
     x, y = (places, edge) if along == "y" else (edge, places)
-    transform = ax.get_xaxis_transform() if along == "y" else ax.get_yaxis_transform()
-    ax.plot(x, y, "*", color=ink(), markersize=5, transform=transform, label=marks.label)
-    getattr(ax, f"set_{along}margin")(0.1)
+    ax.plot(x, y, "*", color=ink(), markersize=5, label=marks.label)
 
 
 def draw_channel_bars(

@@ -15,7 +15,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, TwoSlopeNorm, is_color_like
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
-from matplotlib.transforms import offset_copy
 
 from megjax.errors import MegjaxError, check_choice, warn
 from megjax.plots.style import FONT_SIZE, ink, is_users, palette, points, unless_set
@@ -138,22 +137,25 @@ class Canvas:
         self.figure.legend(handles, labels, title=title, loc="outside lower center", ncols=columns)
 
     def _legend_in_users(self, ax: Axes, handles: Any, labels: list[str], title: Any) -> None:
-        """Above the panel's data. One that would crowd them goes below, if there is room."""
+        """Above the panel's data, or below a head."""
+        width, height = points(ax)
+        is_small = min(width, height) < 18 * mpl.rcParams["font.size"]
         # A legend that is wider than its panel would make matplotlib shrink the panel away.
-        texts = [_wrapped(label, 1.25 * points(ax)[0]) for label in labels]
-        columns = max(1, int(points(ax)[0] / (4.5 * max(map(len, texts)) + 35)))
-        with mpl.rc_context(unless_set({"legend.fontsize": "x-small", "legend.frameon": False})):
-            legend = ax.legend(handles, texts, title=title, ncols=columns, loc="upper left")
-        share = legend.get_window_extent().height / ax.bbox.height
-        if not ax.axison or (share > 0.3 and self.figure.get_layout_engine() is not None):
-            extent = ax.xaxis.get_tightbbox() if ax.axison else None
-            depth = (ax.bbox.y0 - extent.y0 if extent else 0) * 72 / self.figure.dpi
-            foot = offset_copy(ax.transAxes, self.figure, y=-depth, units="points")
-            legend.set_bbox_to_anchor((0.5, 0), foot)
-            legend.set_loc("upper center")
-        elif "ylim" not in self._style:
+        texts = [_wrapped(label, (1.45 if is_small else 1.25) * width) for label in labels]
+        columns = max(1, int(width / (4.5 * max(map(len, texts)) + 35)))
+        look = {"legend.fontsize": "xx-small" if is_small else "x-small", "legend.frameon": False}
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
+        place = {"loc": "upper left"} if ax.axison else below
+        with mpl.rc_context(unless_set(look)):
+            legend = ax.legend(handles, texts, title=title, ncols=columns, **place)
+        legend.set_in_layout(not ax.axison)
+        has_own_limits = "ylim" in self._style or not (
+            ax.get_autoscaley_on() or ax.yaxis_inverted()
+        )
+        if ax.axison and not has_own_limits:
+            share = min(0.45, 1.25 * legend.get_window_extent().height / ax.bbox.height)
             low, high = ax.get_ylim()
-            ax.set_ylim(low, low + (high - low) / (1 - min(share, 0.4)))
+            ax.set_ylim(low, low + (high - low) / (1 - share), auto=None)
 
     def side_legend(self, ax: Axes) -> None:
         """Beside a panel whose entries are its own, and not those of the whole figure."""
@@ -166,17 +168,22 @@ class Canvas:
         return self._style.get(name, default)
 
     def _add_titles(self, at_chance: bool) -> None:
-        """The user's figure keeps its own title, so there both go above the first panel."""
+        """The user's figure keeps its own title, so there both go to the first panel."""
         first, title = self.axes[0], self._option("title")
+        for ax in () if self.is_own else self.axes:  # The user's panels may be narrow.
+            lines = (_wrapped(line, 0.85 * points(ax)[0]) for line in ax.get_title().splitlines())
+            ax.title.set_text("\n".join(lines))
         if title is not None and not (self.is_own and len(self.axes) > 1):
             first.set_title(title, parse_math=True)
             title = None
         if not self.is_own and at_chance:
-            banner = _wrapped(AT_CHANCE, 1.2 * points(first)[0])
-            first.set_title(f"{first.get_title()}\n{banner}".strip(), color=_ALERT, size="small")
+            box = {"facecolor": first.get_facecolor(), "edgecolor": _ALERT, "alpha": 0.85}
+            look: Any = {"color": _ALERT, "size": "small", "ha": "center", "va": "center"}
+            banner = _wrapped(AT_CHANCE, 0.8 * points(first).min())
+            first.text(0.5, 0.5, banner, transform=first.transAxes, bbox=box, **look)
         elif title or at_chance:
-            lines = filter(None, [title, AT_CHANCE * at_chance])
-            text = "\n".join(_wrapped(line, 72 * self.figure.get_figwidth()) for line in lines)
+            parts = filter(None, [title, AT_CHANCE * at_chance])
+            text = "\n".join(_wrapped(part, 72 * self.figure.get_figwidth()) for part in parts)
             self.figure.suptitle(text, parse_math=True, color=_ALERT if at_chance else ink())
 
 

@@ -69,14 +69,16 @@ def short(name: object, length: int = 28) -> str:
 
 
 def name_ticks(ax: Any, axis: str, names: Any, is_square: bool = False) -> None:
-    """Name the places 0, 1 and so on. Crowded names are turned upright, and then thinned out."""
+    """Name the places 0, 1 and so on. Crowded names shrink, then turn, and last are thinned out."""
     texts, size = [short(name) for name in names], float(mpl.rcParams["font.size"])
     room = (0.9 * points(ax).min() if is_square else points(ax)["xy".index(axis)]) / len(texts)
-    longest = max(len(line) for text in texts for line in text.splitlines() or [""])
+    longest = max(len(line) for text in texts for line in text.splitlines() or [" "])
     options: dict[str, Any] = {}
     if room < 1.1 * size:
         options["fontsize"] = size = max(room, 0.65 * size)
-    if axis == "x" and room < 0.55 * size * longest:
+    if axis == "x" and 0.7 * size <= (fitting := room / (0.58 * longest)) < size:
+        options["fontsize"] = size = fitting
+    elif axis == "x" and fitting < size:
         slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         options |= slant if room > 1.8 * size else {"rotation": 90}
     ticks = np.arange(len(texts))[:: int(np.ceil(0.9 * size / room))]

@@ -60,7 +60,7 @@ def _draw_differences(
     for pair in pairs[pairs["p_t"] < _ALPHA].itertuples():
         places = np.array([names.index(pair.model), names.index(pair.minus)])
         ax.plot(places + 0.3, places[::-1] - 0.3, "k*", ms=9, mec="w", mew=0.5)
-    ax.set_title(f"Starred: Holm-corrected paired t, p < {_ALPHA}")
+    ax.set_title(f"Starred: p < {_ALPHA} by paired\nt-tests, Holm-corrected")
 
 
 def plot_subjects(

@@ -1,6 +1,7 @@
 """Every figure takes the user's axes, colours, limits and style, and fits on its page."""
 
 import itertools
+from dataclasses import replace
 
 import made_up_results as made_up
 import matplotlib as mpl
@@ -44,6 +45,13 @@ def test_a_result_draws_in_the_users_axes_with_their_colours_and_limits(name):
         colours += [bar.get_facecolor() for ax in axes.flat for bar in ax.patches]
         colours += [c for ax in axes.flat for dots in ax.collections for c in dots.get_facecolor()]
         assert "#123456" in map(to_hex, colours)
+
+
+def test_a_second_result_in_the_same_axes_is_not_cut_off():
+    ax, low = plt.gca(), made_up.sliding(4)
+    low.plot(axes=ax)
+    replace(low, scores=3 * low.scores).plot(axes=ax, color="red")
+    assert ax.get_ylim()[1] > 3 * low.scores.mean(axis=0).max()
 
 
 def test_the_users_style_outranks_ours():
@@ -121,7 +129,8 @@ def test_legends_and_banners_leave_the_users_panels_their_room():
     for name, ax in zip(("time", "sensors", "bands"), axes, strict=True):
         RESULTS[name](4, 12).plot(axes=ax)
     assert faults_of(figure) == []
-    assert min(ax.get_position().width for ax in axes) > 0.15
+    assert min(ax.get_position().height for ax in axes) > 0.45
+    assert "at chance" in axes[1].texts[-1].get_text().replace("\n", " ")
     assert not RESULTS["time"](4, 4).plot(legend=False).legends
 
 
