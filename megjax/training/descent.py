@@ -17,7 +17,7 @@ from megjax.models.subjects import is_built_in
 from megjax.progress import progress_bar
 from megjax.training.config import Config
 from megjax.training.data import TrainingData
-from megjax.training.examples import PADDING, Examples
+from megjax.training.examples import PADDING, Examples, in_rows
 from megjax.training.feed import BatchShape, Resident, TrialOrder, stream_steps
 from megjax.training.programs import (
     LoopState,
