@@ -53,8 +53,9 @@ class FeatureMLP(Decoder):
         n_features = features.shape[1]
         mean = self.variable("constants", "mean", jnp.zeros, n_features)
         axes = self.variable("constants", "axes", jnp.eye, n_features, self.max_components)
-        reduced = ((features - mean.value[None]) @ axes.value).astype(x.dtype)
-        hidden = jnp.concatenate([reduced, x[:, n_sensors:].mean(axis=2)], axis=1)
+        hidden = ((features - mean.value[None]) @ axes.value).astype(x.dtype)
+        if self.embedding:  # The TPU's compiler crashes on the mean of no channels.
+            hidden = jnp.concatenate([hidden, x[:, n_sensors:].mean(axis=2)], axis=1)
         for i, size in enumerate(self.dense):
             hidden = nn.relu(Dense(size, name=f"dense_{i}")(hidden))
             hidden = dropout(self, hidden, self.dropout, train)
