@@ -27,7 +27,7 @@ def write_figure(draw: Callable[[], Figure], *paths: Path) -> None:
         for path in paths:
             with files.atomic(path) as scratch:
                 figure.savefig(scratch, metadata=_METADATA.get(path.suffix))
-            figure.set_layout_engine("none")  # Laying it out again would take as long as drawing.
+            figure.set_layout_engine(None)  # Laying it out again would take as long as drawing.
 
 
 def in_every_format(folder: Path, name: str) -> list[Path]:
