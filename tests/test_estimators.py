@@ -10,7 +10,6 @@ from joblib.externals import loky
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import check_estimator
 
 import megjax
 from helpers import CHANNELS, make_epochs, planted
@@ -23,6 +22,9 @@ QUICK = {"train.epochs": 12, "train.learning_rate": 0.02}
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [Classifier("linear", QUICK), Regressor("lda")], ids=repr)
 def test_scikit_learns_checks(estimator):
+    # In scikit-learn 1.6 this import fails where array-api-compat is installed, as for pyRiemann.
+    from sklearn.utils.estimator_checks import check_estimator
+
     results = check_estimator(estimator, on_fail=None)
     assert {
         row["check_name"]: row["exception"] for row in results if row["status"] == "failed"
