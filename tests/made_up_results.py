@@ -8,7 +8,7 @@ import pandas as pd
 
 from megjax.ingest.geometry import locations
 from megjax.interpret import Attribution, Embeddings, Importance, KernelSpectra, Patterns
-from megjax.store.layout import Layout
+from megjax.store.layout import Layout, neuromag_info
 from megjax.studies import Comparison, DomainShift, PairwiseScores, SlidingScores
 from megjax.studies.overview import Overview
 
@@ -22,7 +22,7 @@ CLASSES = ["face", "house", "scrambled"]
 def info_of(n_channels):
     """A headband, a cap, a Neuromag helmet, or any other number of channels with no positions."""
     if n_channels == 306:
-        return mne.channels.read_meg_canonical_info("neuromag")
+        return neuromag_info()
     if n_channels not in (4, 64):
         return mne.create_info(n_channels, 100.0, "eeg")
     names = mne.channels.make_standard_montage("biosemi64").ch_names

@@ -77,7 +77,8 @@ def write_report(
     for result in main:
         maps.add_result(page, "Answer", result)
     if not results:
-        page.text("Answer", "Maps", ["None yet. Those that you make of it join its next report."])
+        how = "study.importance()" if isinstance(source, Study) else "megjax.importance(run)"
+        page.text("Answer", "Maps", [f"None yet. Make one with {how}, and write the report again."])
     parts.add_scores(page)
     for result in results:
         if result not in main:

@@ -121,6 +121,9 @@ def describe_split(header: Table, split: Table, held_out: Table | None = None) -
         f"{len(rows):,} {'training' if name == 'train' else name}" for name, rows in split.items()
     )
     whole = held_out_sentences(held_out or {})
+    if len(split) == 1:
+        only = sentences("split", {"only": header["config"]["split"].get("only")})
+        return joined(*only, f"The model was fitted to {sizes} trials, and none were held out.")
     if header.get("split_given"):
         return joined(f"The trials were assigned beforehand to sets of {sizes} trials.", *whole)
     return joined(

@@ -40,7 +40,10 @@ def describe_study(study: FinishedStudy) -> dict[str, str]:
 
 
 def describe_protocol(header: Table, run_header: Table, held_out: str = "") -> str:
-    """How the study made its test sets, and how it chose among its runs."""
+    """How the study made its test sets, and how it chose among its runs.
+
+    `held_out` says which subjects its first run held out whole.
+    """
     study, split = header["config"]["study"], header["config"]["split"]
     is_fixed = study["protocol"] == "split" and not header.get("splitter")
     inner = joined(*description.split_sentences(split | {"only": {}}, run_header))
@@ -53,6 +56,7 @@ def describe_protocol(header: Table, run_header: Table, held_out: str = "") -> s
             *_folds(header, run_header),
             f"{within} {inner[0].lower()}{inner[1:]}" if split["validation"] else "",
             "No trials were held out for validation." * (not split["validation"]),
+            f"In the first fold, {held_out[:1].lower()}{held_out[1:]}" * bool(held_out),
             "Every model got the same folds." * (len(study["models"]) > 1),
         )
     return joined(
@@ -123,7 +127,7 @@ def _repeats(study: Table) -> Iterator[str]:
 
 
 def _describe_sets(path: Path, header: Table) -> str:
-    """The subjects that a fixed split holds out whole."""
+    """The subjects that this run holds out whole."""
     held_out = description.held_out_subjects(path, header, files.read_json(path / "metrics.json"))
     return joined(*description.held_out_sentences(held_out))
 

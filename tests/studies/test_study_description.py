@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from sklearn.model_selection import LeaveOneGroupOut
 
 import megjax
 from helpers import ROOT, make_epochs
@@ -60,6 +61,15 @@ def test_the_methods_describe_each_model_of_a_study_on_a_view(study):
     assert "all training subjects together" in methods["model all"]
     assert "32 samples" in methods["model all"]
     assert "compared over subjects" in methods["statistics"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_methods_say_that_a_splitter_held_subjects_out(store):
+    study = megjax.study(store, "lda", splitter=LeaveOneGroupOut())
+    text = study.describe()["methods"]["protocol"]
+    assert "3 folds of the splitter LeaveOneGroupOut()" in text
+    assert "In the first fold, subject 01 of the test set was held out whole" in text
 
 
 def test_a_study_draws_its_figures_and_keeps_them_as_vectors(study):
