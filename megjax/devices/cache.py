@@ -37,7 +37,8 @@ def cache_compilations(folder: PathLike | None = None) -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # A command compiles dozens of tiny programs, which together take longer than the large ones.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _is_private(path: Path) -> bool:

@@ -9,7 +9,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax.core.partial_eval import lazy_init
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Bool
 
@@ -37,8 +36,21 @@ def _one_trial(shape: tuple[int, ...]) -> tuple[jax.ShapeDtypeStruct, jax.ShapeD
 
 
 def initialize(model: nn.Module, key: Array, shape: tuple[int, ...]) -> dict[str, Any]:
-    """Fresh variables for trials of (channels, times). The model is traced, and never run."""
-    return dict(lazy_init(lambda *inputs: _init(model, key, *inputs)[1])(*_one_trial(shape)))
+    """Fresh variables for trials of (channels, times).
+
+    Running the model would compile each of its operations apart, which takes seconds. So only what
+    does not depend on the trial is computed, unless a variable does.
+    """
+    variables: dict[str, Any] = {}
+
+    def trace(x: Trials, subject: Subjects) -> None:
+        with jax.ensure_compile_time_eval():
+            variables.update(_init(model, key, x, subject)[1])
+
+    jax.eval_shape(trace, *_one_trial(shape))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(variables)):
+        return _init(model, key, *(jnp.zeros(one.shape, one.dtype) for one in _one_trial(shape)))[1]
+    return variables
 
 
 @lru_cache(maxsize=64)

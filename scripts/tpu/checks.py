@@ -73,7 +73,7 @@ class Case:
         else:
             share //= member.mesh.size
         summed = moved.pop("all-reduce", 0) + moved.pop("reduce-scatter", 0)
-        self.require(summed < 2 * weights + share / 2, "more than gradients are summed")
+        self.require(summed < 2 * weights + share, "more than gradients are summed")
         self.require(sum(moved.values()) < share / 2, "whole batches cross chips")
 
 

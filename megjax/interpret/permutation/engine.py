@@ -116,6 +116,7 @@ def compile_within_budget(
 ) -> tuple[jax.stages.Compiled, Sizes]:
     """The program, for the largest sizes that fit. XLA says how much memory each needs."""
     settings, on_cpu = scorer.settings, devices.platform(mesh) == "cpu"
+    scorer = replace(scorer, fills_tiles=devices.platform(mesh) == "tpu")
     budget = settings.memory * 2**30 / (len(mesh.local_devices) if on_cpu else 1)
     # Processes must agree on the sizes, and so cannot each go by their own free memory.
     while on_cpu and not mesh.is_multi_process and budget > max(devices.free_bytes(mesh), 2**26):
@@ -123,7 +124,7 @@ def compile_within_budget(
     # Folds of nearly the same size get the same sizes, and so share a program.
     n_trials = devices.round_up(len(trials), 2 ** max(0, len(trials).bit_length() - 4))
     room = mesh.size * int(_LOAD_SHARE * budget / (4 * math.prod(trials.shape)))
-    step = _CPU_STEP_VALUES if on_cpu else int(budget / 512)
+    step = _CPU_STEP_VALUES if on_cpu else int(budget / 128)
     work = _CALL_VALUES * (_SHORTCUT_GAIN if scorer.may_shorten(scorer.model) else 1)
     pairs = (
         work * (1 if on_cpu else 16) // (math.prod(trials.scaled_shape) * (len(scorer.parts) + 1))
@@ -135,7 +136,7 @@ def compile_within_budget(
         n_permutations = even_share(settings.n_permutations, min(most_permutations, pairs // 4))
         needed = mesh.size * (1 + n_permutations)  # For one trial on each device, with its donors.
         most = min(pairs // n_permutations, n_trials if room >= n_trials else room // needed)
-        share = even_share(math.ceil(n_trials / mesh.size / threads), most)
+        share = scorer.share(math.ceil(n_trials / mesh.size / threads), most)
         loaded = devices.round_up(min(n_trials, max(room, needed)), mesh.size)
         sizes = Sizes(loaded, share * mesh.size, n_permutations, threads)
         draws = drawing(scorer, trials, range(n_permutations))(np.arange(1))

@@ -50,6 +50,8 @@ class Scorer:
     settings: ImportanceSettings
     kernels: Kernels | None = None
     step_values: int = 0
+    # A TPU pads the trials of an array to whole tiles, which powers of two fill.
+    fills_tiles: bool = False
 
     @property
     def shuffles_embedding(self) -> bool:
@@ -59,6 +61,12 @@ class Scorer:
     def keeps_outputs(self) -> bool:
         """Whether the score is computed from all trials' outputs together, outside the program."""
         return self.kernels is None and self.settings.score not in SCORES_OF_EACH_TRIAL
+
+    def share(self, n_trials: int, most: float) -> int:
+        """How many of these trials to take at a time."""
+        if self.fills_tiles and n_trials > most >= 1:
+            return 1 << int(math.log2(most))
+        return even_share(n_trials, most)
 
     def may_shorten(self, model: Model) -> bool:
         is_offered = hasattr(model, "factorize") and not overridden_method(model)
@@ -170,7 +178,7 @@ def _outputs(
         weights = sum(leaf.size for leaf in jax.tree.leaves(loaded.variables))
         values = shortcuts.working_values(factors, scorer.parts, shape[1])
         room = max(scorer.step_values, min(weights // 4, 16 * scorer.step_values)) // values
-    n_trials = even_share(len(chunk.row), min(room, inputs))
+    n_trials = scorer.share(len(chunk.row), min(room, inputs))
     n_parts = max(1, room // n_trials)
 
     def of_slice(chunk: Chunk) -> Array:

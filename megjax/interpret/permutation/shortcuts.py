@@ -107,11 +107,12 @@ def _axes(kernel: Kernel, names: str) -> str:
 def _enter(factors: Factors, change: Array, parts: Parts, group: Any) -> tuple[Features, Kernel]:
     """One group's change as (trials, times, inputs), and the entry layer's kernel for it."""
     levels: Any = factors.levels
-    kernel = levels[0].kernel[..., : change.shape[1], :]
-    if parts.groups is not None:
+    if parts.groups is None:
+        kernel = levels[0].kernel[..., : change.shape[1], :]
+    else:
         members, is_member = (jnp.asarray(table)[group] for table in pad_lists(parts.groups))
         change = stored(change[:, members] * is_member[None, :, None])
-        kernel = kernel[..., members, :]
+        kernel = levels[0].kernel[..., members, :]
     signal = change.swapaxes(1, 2).astype(kernel.dtype)
     if not _entry(factors):
         return signal, kernel
@@ -183,6 +184,8 @@ def _share_nodes(
     entry = _entry(factors)
     levels, clean = factors.levels[entry:], [stored(x.swapaxes(0, 1)) for x in merged[entry:]]
     plan, roots = nodes.plan(parts.spans, change.shape[2], nodes.geometry(levels))
+    # Where the layers end in one position, the head is small and takes all windows at once.
+    at_once = len(roots) if roots.shape[1] == 1 else at_once
 
     def one_group(group: Any) -> Array:
         signal, kernel = _enter(factors, change, parts, group)
