@@ -25,6 +25,8 @@ def check_finite(
     numbers: np.ndarray | None = None,
 ) -> None:
     """Name the first trial and channel, among `picks`, that holds NaN or infinity."""
+    if np.isfinite(trials).all():  # This is several times faster than a search by channel.
+        return
     is_broken = ~np.isfinite(trials).all(axis=2)
     if picks is not None:
         is_broken &= np.isin(np.arange(len(names)), picks)

@@ -50,7 +50,7 @@ def by_trial(mesh: Mesh, axis: int = 0) -> NamedSharding:
 def replicate(tree: Any, mesh: Mesh, copy: bool = True) -> Any:
     """Put a tree that every process holds on each device. A copy is safe to donate."""
     on_host = jax.tree.map(lambda leaf: np.array(leaf, copy=copy or None), tree)
-    return jax.make_array_from_process_local_data(replicated(mesh), on_host)
+    return _from_local(replicated(mesh), on_host)
 
 
 def own_share(array: np.ndarray, mesh: Mesh, axis: int = 0) -> np.ndarray:
@@ -61,7 +61,14 @@ def own_share(array: np.ndarray, mesh: Mesh, axis: int = 0) -> np.ndarray:
 
 def from_shares(tree: Any, mesh: Mesh, axis: int = 0) -> Any:
     """Join each process's share into arrays that are sharded by trial."""
-    return jax.make_array_from_process_local_data(by_trial(mesh, axis), tree)
+    return _from_local(by_trial(mesh, axis), tree)
+
+
+def _from_local(sharding: NamedSharding, tree: Any) -> Any:
+    if sharding.is_fully_addressable:
+        return jax.device_put(tree, sharding)
+    # JAX 0.7 takes no tree here.
+    return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(sharding, leaf), tree)
 
 
 def to_host(tree: Any) -> Any:

@@ -8,10 +8,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from megjax.devices import replicated
+from megjax.devices import AXIS, replicated
 from megjax.devices.holding import Held
 from megjax.models.calling import infer
 from megjax.models.compiling import compiled
@@ -202,7 +202,15 @@ def score_batch(
     model: nn.Module, objective: type[Objective], mesh: Mesh, variables: Variables, batch: Batch
 ) -> Any:
     """Each trial's measures, and its outputs if those are predictions."""
-    measures, outputs = _measure(model, objective, variables, batch)
-    if not objective.predicts:
-        outputs = jnp.zeros((len(outputs), 0))
-    return _on_every_device((measures.T, outputs), mesh)
+
+    def score(variables: Variables, batch: Batch) -> tuple[Array, Array]:
+        measures, outputs = _measure(model, objective, variables, batch)
+        return measures.T, outputs if objective.predicts else jnp.zeros((len(outputs), 0))
+
+    # Left to itself, XLA gathers the batch for what it cannot divide, such as `eigh`.
+    specs: Any = {
+        "in_specs": (PartitionSpec(), PartitionSpec(AXIS)),
+        "out_specs": PartitionSpec(AXIS),
+    }
+    on_each = score if mesh.size == 1 else jax.shard_map(score, mesh=mesh, **specs, check_vma=False)
+    return _on_every_device(on_each(variables, batch), mesh)

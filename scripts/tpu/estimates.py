@@ -7,7 +7,8 @@ from functools import cache
 from typing import NamedTuple
 
 _COLLECTIVE = re.compile(
-    r" = (.*?) (all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)(?:-done)?\("
+    r" = (.*?) (all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute(?:-done)?)\("
+    r'(?:.*channel_id=(\d+))?(?:.*op_name="([^"]*)")?'
 )
 _ARRAY = re.compile(r"\b(?:[a-z]+(\d+)|pred)\[([\d,]*)\]")
 _COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
@@ -16,7 +17,8 @@ _COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", re.MULTILINE | 
 def collective_bytes(text: str) -> dict[str, int]:
     """For each kind of collective, the bytes that one call of each delivers to a chip."""
     moved = Counter[str]()
-    for result, kind in _COLLECTIVE.findall(text):
+    # A collective that overlaps other work is printed once for each piece of that work.
+    for result, kind, *_ in set(_COLLECTIVE.findall(re.sub(r"\{[\d,]*:\S*\}", "", text))):
         for bits, shape in _ARRAY.findall(result):
             moved[kind] += int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", shape)))
     return dict(moved)

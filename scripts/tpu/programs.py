@@ -99,8 +99,15 @@ def importance(member: Member, path: str, n_trials: int) -> tuple[jax.stages.Com
     settings = ImportanceSettings(score=score, fast=path != "recomputing")
     objective, subject = spec.objective.require_predictions(), rows % _N_SUBJECTS
     trials = LabelledTrials(
-        *(spec.source.read, spec.trial_shape, spec.source.layout.info, objective),
-        *(rows % len(objective.names), spec.subjects, subject, subject, subject),
+        read=spec.source.read,
+        shape=spec.trial_shape,
+        info=spec.source.layout.info,
+        objective=objective,
+        target=rows % len(objective.names),
+        subjects=spec.subjects,
+        group=subject,
+        subject=subject,
+        scaler_row=subject,
     )
     shuffle: Any = "subjects" if path == "embedding" else "trials"
     scorer = Scorer(model, type(objective), parts, shuffle, settings, kernels)

@@ -162,7 +162,8 @@ def _trials(
     label = _indices("y", y, len(x), 0, logits.shape[1])
 
     def read(rows: np.ndarray) -> np.ndarray:
-        values = x[rows].astype(np.float32, copy=False)
+        is_run = len(rows) and (np.diff(rows) == 1).all()  # A slice needs no copy.
+        values = (x[rows[0] : rows[-1] + 1] if is_run else x[rows]).astype(np.float32, copy=False)
         check_finite(values, info["ch_names"], numbers=rows)
         return values
 

@@ -33,6 +33,7 @@ _MOST_PERMUTATIONS_AT_ONCE = 10
 _PROGRAM_SHARE, _LOAD_SHARE = 0.6, 0.1
 _SCORING_COPIES = 8
 _LEAST_MEMORY = 1 / 32
+_ALWAYS_FREE = 2**27
 _SERIAL_TRANSFORMS = {"xla_cpu_multi_thread_eigen": False}
 
 
@@ -118,9 +119,6 @@ def compile_within_budget(
     settings, on_cpu = scorer.settings, devices.platform(mesh) == "cpu"
     scorer = replace(scorer, fills_tiles=devices.platform(mesh) == "tpu")
     budget = settings.memory * 2**30 / (len(mesh.local_devices) if on_cpu else 1)
-    # Processes must agree on the sizes, and so cannot each go by their own free memory.
-    while on_cpu and not mesh.is_multi_process and budget > max(devices.free_bytes(mesh), 2**26):
-        budget /= 2
     # Folds of nearly the same size get the same sizes, and so share a program.
     n_trials = devices.round_up(len(trials), 2 ** max(0, len(trials).bit_length() - 4))
     room = mesh.size * int(_LOAD_SHARE * budget / (4 * math.prod(trials.shape)))
@@ -149,7 +147,7 @@ def compile_within_budget(
         n_bytes = used.argument_size_in_bytes + threads * (
             used.temp_size_in_bytes + used.output_size_in_bytes
         )
-        if (excess := n_bytes / (_PROGRAM_SHARE * budget)) <= 1:
+        if (excess := n_bytes / (_PROGRAM_SHARE * _within_free(budget, n_bytes, mesh))) <= 1:
             return program, sizes if may_overlap else sizes._replace(threads=1)
         shrink = max(2, math.ceil(excess))
         if share * n_permutations > 1 or step > 1:
@@ -164,6 +162,14 @@ def compile_within_budget(
                 f"Even one trial at a time needs memory={excess * settings.memory:.3g} GiB. Raise "
                 "memory= (--memory)."
             )
+
+
+def _within_free(budget: float, needed: int, mesh: Mesh) -> float:
+    """A host that runs out of memory kills the process, so its limits are looked up beforehand."""
+    # Processes must agree on the sizes, and so cannot each go by their own free memory.
+    if needed < _ALWAYS_FREE or mesh.is_multi_process or devices.platform(mesh) != "cpu":
+        return budget
+    return min(budget, max(devices.free_bytes(mesh), 2 * _ALWAYS_FREE))
 
 
 def _most_permutations(scorer: Scorer, trials: LabelledTrials) -> int:

@@ -25,6 +25,7 @@ from megjax.models.factors import (
     patches,
     stored,
 )
+from megjax.models.layers import narrow_product
 
 # Past this many samples of all windows, planning the shared nodes takes more than it saves.
 _LARGEST_PLAN = 2**22
@@ -82,10 +83,19 @@ def shortcut(
     x = jnp.concatenate([base.swapaxes(1, 2), joined], axis=2).astype(levels[0].kernel.dtype)
     merged = []
     for level in levels:
-        merged.append(level.merge(x))
+        merged.append(level.merge(x) if merged else _first_layer(level, x))
         x = level.activation(merged[-1])
     path = _share_nodes if _is_over_windows(parts) else _update_entry
     return lambda other: path(factors, merged, stored(other - base), parts, at_once)
+
+
+def _first_layer(layer: Any, x: Features) -> Features:
+    """A layer over the whole trial reorders its kernel, which is smaller than the trials."""
+    if (layer.taps, layer.padding, layer.kernel.ndim) != (x.shape[1], (0, 0), 3):
+        return layer.merge(x)
+    kernel = layer.kernel.swapaxes(0, 1).reshape(-1, layer.kernel.shape[2])
+    outputs = narrow_product(x.swapaxes(1, 2).reshape(len(x), -1), kernel)
+    return outputs[:, None] + layer.bias.reshape(-1, 1, layer.bias.shape[-1])
 
 
 def _is_over_windows(parts: Parts) -> bool:
