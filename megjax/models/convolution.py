@@ -5,7 +5,7 @@ the same values and are several times faster there.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -104,10 +104,16 @@ _sum_shifted.defvjp(lambda *inputs: (_sum_shifted(*inputs), inputs), _sum_shifte
 
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
 def _by_products(x: Array, kernel: Array, padding: Padding, dilation: int) -> Array:
-    """The convolution as one matrix product, with each step's taps side by side."""
-    return _product(
-        _taps_joined(x, len(kernel), padding, dilation), kernel.reshape(-1, kernel.shape[2])
+    """The convolution as one matrix product for all taps, whose results are shifted and added."""
+    taps, n_inputs, _ = kernel.shape
+    products = jax.lax.optimization_barrier(
+        _product(x, kernel.swapaxes(0, 1).reshape(n_inputs, -1))
     )
+    shifted = (
+        _pad_times(part, (padding[0] - i * dilation, padding[1] - (taps - 1 - i) * dilation))
+        for i, part in enumerate(jnp.split(products, taps, axis=2))
+    )
+    return jax.lax.optimization_barrier(reduce(jnp.add, shifted))
 
 
 def _by_products_backward(
@@ -123,8 +129,13 @@ def _by_products_backward(
     return to_x, to_kernel.reshape(n_inputs, taps, n_outputs).swapaxes(0, 1)[::-1]
 
 
+def _pad_times(x: Array, padding: Padding) -> Array:
+    """Negative padding cuts steps off."""
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0), (*padding, 0), (0, 0, 0)])
+
+
 def _taps_joined(x: Array, taps: int, padding: Padding, dilation: int) -> Array:
-    padded = jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0), (*padding, 0), (0, 0, 0)])
+    padded = _pad_times(x, padding)
     padded, length = jax.lax.optimization_barrier(padded), padded.shape[1] - dilation * (taps - 1)
     shifted = [padded[:, i * dilation :][:, :length] for i in range(taps)]
     return jax.lax.optimization_barrier(jnp.concatenate(shifted, axis=2))

@@ -216,6 +216,7 @@ def patches(layer: Layer, x: Features) -> Float[Array, "trials positions taps fe
     return runs.reshape(len(x), *covered.shape, -1)
 
 
+@jax.custom_jvp
 def stored(x: Array) -> Array:
     """`x`, computed once into memory, where XLA would compute a value again for each use of it."""
 
@@ -225,6 +226,9 @@ def stored(x: Array) -> Array:
         return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
 
     return jax.lax.platform_dependent(x, cpu=after_loop, default=jax.lax.optimization_barrier)
+
+
+stored.defjvps(lambda tangent, *_: tangent)
 
 
 def apply_kernel(layer: Layer, x: Features, kernel: Kernel) -> Features:

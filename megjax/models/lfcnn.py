@@ -8,7 +8,14 @@ from jaxtyping import Array, Float
 
 from megjax.models.convolution import convolve, convolve_each
 from megjax.models.decoder import Features, Logits, Variables
-from megjax.models.factors import Convolution, Factors, dense_kernel, ending_in, with_max_pool
+from megjax.models.factors import (
+    Convolution,
+    Factors,
+    dense_kernel,
+    ending_in,
+    stored,
+    with_max_pool,
+)
 from megjax.models.layers import Rate, Size, Weights, dropout, narrow_product
 from megjax.models.pooling import max_pool
 from megjax.models.spatial import SpatialDecoder
@@ -51,7 +58,7 @@ class VARCNN(SpatialDecoder):
         x = nn.relu(max_pool(x, self.pool) + weights["bias"][None, None])
         output = Weights((x[0].size, self.n_classes), name="output")()
         kernel = self._by_position(output["kernel"])
-        x = dropout(self, x.reshape(len(x), -1), self.dropout, train)
+        x = dropout(self, stored(x).reshape(len(x), -1), self.dropout, train)
         return narrow_product(x, kernel.reshape(-1, self.n_classes)) + output["bias"][None]
 
     @nn.nowrap

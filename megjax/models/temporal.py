@@ -24,7 +24,7 @@ from megjax.models.layers import (
 from megjax.models.spatial import SpatialDecoder
 
 # A slice of this size, with its three taps side by side, fits a core's own cache.
-_SLICE_BYTES = 2**17
+_SLICE_BYTES = 2**18
 
 
 class Residual(nn.Module):
@@ -42,9 +42,10 @@ class Residual(nn.Module):
 
         def block(rows: Array) -> Array:
             rows = rows * gain + offset
-            return nn.relu(rows + conv(second, nn.relu(conv(first, rows))))
+            return rows + conv(second, nn.relu(conv(first, rows)))
 
-        return in_slices(block, x, n_bytes=_SLICE_BYTES)
+        # Inside the slices, the last ReLU would have the gradient repeat the second convolution.
+        return nn.relu(in_slices(block, x, n_bytes=_SLICE_BYTES))
 
 
 class TimeConv(Decoder):
