@@ -36,8 +36,12 @@ def configure(
     coordinator: Annotated[
         str | None, typer.Option(help='For several hosts: HOST:PORT of rank 0, or "detect".')
     ] = None,
-    processes: Annotated[int | None, typer.Option(help="Their number.")] = None,
-    rank: Annotated[int | None, typer.Option(help="This one's, from 0.")] = None,
+    processes: Annotated[
+        int | None, typer.Option(help="With --coordinator: the number of processes.")
+    ] = None,
+    rank: Annotated[
+        int | None, typer.Option(help="With --coordinator: this process's number, from 0.")
+    ] = None,
     cache: Annotated[bool, typer.Option(help="Keep compiled programs between commands.")] = True,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
