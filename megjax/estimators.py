@@ -256,7 +256,7 @@ class _Estimator(BaseEstimator):
         strata = stratified_by_target(trials, config.train).groupby(["subject", "label"]).size()
         is_tiny = strata.groupby("subject").max().min() < 2
         if is_tiny:
-            warn("There are too few trials to hold any out, so training runs for all its epochs.")
+            warn("There are too few trials to hold any out, so training cannot stop early.")
         split = {"train": np.arange(len(x))} if is_tiny else None
         # The trials are kept for maps, so they must not change with the caller's array.
         x = x.copy() if epochs is None and np.may_share_memory(x, np.asarray(X)) else x

@@ -204,7 +204,10 @@ def _run_facts(summary: dict[str, Any]) -> dict[str, Any]:
             summary["classes"]
         ),
         "Split": ", ".join(f"{count} {name}" for name, count in summary["split"].items()),
-        "Training": f"{summary['epochs']} epochs, with the weights of epoch {summary['best_epoch']}"
+        "Training": (
+            f"{summary['epochs']} training epochs, with the weights from number "
+            f"{summary['best_epoch']}"
+        )
         * bool(summary["epochs"]),
     }
 

@@ -13,6 +13,7 @@ from megjax.cli.common import (
     AsJson,
     Overwrite,
     RunArgument,
+    Seed,
     example,
     given,
     named_lists,
@@ -26,7 +27,9 @@ Number = float | None
 Words = list[str] | None
 Folder = Annotated[Path | None, typer.Option(help="A new folder. By default RUN/importance.")]
 MovedStore = Annotated[Path | None, typer.Option(help="The run's store, if it has moved.")]
-HeldOutSet = Annotated[str | None, typer.Option(help="The set: test, or else validation.")]
+HeldOutSet = Annotated[
+    str | None, typer.Option(help="The set of trials. By default test, or else validation.")
+]
 
 
 @app.command(
@@ -39,33 +42,58 @@ def importance(
     run: RunArgument,
     over: Annotated[
         str,
-        typer.Option(help="time, sensors, frequency, sensors_time, sensors_frequency, embedding."),
+        typer.Option(
+            help="What to shuffle: time, sensors, frequency, sensors_time, "
+            "sensors_frequency or embedding.",
+        ),
     ] = "time",
     score: Annotated[
         str | None,
-        typer.Option(help="log_loss, accuracy, balanced_accuracy, auc; r2, correlation, mae."),
+        typer.Option(
+            help="log_loss (the default), accuracy, balanced_accuracy or auc. "
+            "For regression, r2 (the default), correlation or mae."
+        ),
     ] = None,
-    shuffle: Annotated[str, typer.Option(help="trials or within.")] = "trials",
+    shuffle: Annotated[
+        str,
+        typer.Option(
+            help="Swap parts between trials, or reorder them within each: trials or within."
+        ),
+    ] = "trials",
     inverse: Annotated[bool, typer.Option("--inverse", help="Shuffle all but the part.")] = False,
-    permutations: Annotated[int, typer.Option("--permutations", "--n-permutations")] = 10,
+    permutations: Annotated[
+        int, typer.Option("--permutations", "--n-permutations", help="The number of shuffles.")
+    ] = 10,
     window: Annotated[Number, typer.Option(help="The sliding window, 0.1 s by default.")] = None,
     bandwidth: Annotated[Number, typer.Option(help="The sliding band, 5 Hz by default.")] = None,
-    step: Annotated[Number, typer.Option(help="In seconds or hertz.")] = None,
-    windows: Annotated[Words, typer.Option(help="FROM,TO in seconds. Repeatable.")] = None,
-    bands: Annotated[Words, typer.Option(help="FROM,TO in hertz. Repeatable.")] = None,
-    groups: Annotated[
-        Words, typer.Option(help="locations, neighbours, channels, or repeated NAME=CH1,CH2.")
+    step: Annotated[
+        Number, typer.Option(help="How far the window or band moves, in seconds or hertz.")
     ] = None,
-    kernels: Annotated[int | None, typer.Option(help="Measure this many kernels a layer.")] = None,
+    windows: Annotated[
+        Words, typer.Option(help="Your own window, as FROM,TO in seconds. Repeatable.")
+    ] = None,
+    bands: Annotated[
+        Words, typer.Option(help="Your own band, as FROM,TO in hertz. Repeatable.")
+    ] = None,
+    groups: Annotated[
+        Words,
+        typer.Option(
+            help="Sensor groups: locations, neighbours, channels, or NAME=CH1,CH2 repeated."
+        ),
+    ] = None,
+    kernels: Annotated[
+        int | None,
+        typer.Option(help="Map this many kernels of each WaveNet layer, in place of a score."),
+    ] = None,
     by: Annotated[str | None, typer.Option(help="Split the table by subject or class.")] = None,
     correction: Annotated[
         str | None, typer.Option(help="For the p-values: max (the default) or cluster.")
     ] = None,
     on: HeldOutSet = None,
     store: MovedStore = None,
-    seed: int = 0,
+    seed: Seed = 0,
     precision: Annotated[str, typer.Option(help="float32 or bfloat16.")] = "float32",
-    memory: Annotated[float, typer.Option(help="The budget, in GiB.")] = 2.0,
+    memory: Annotated[float, typer.Option(help="The memory to use at most, in GiB.")] = 2.0,
     out: Folder = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -110,7 +138,10 @@ def attribution(
     method: Annotated[
         str, typer.Option(help="integrated_gradients, gradient_x_input or saliency.")
     ] = "integrated_gradients",
-    steps: Annotated[int | None, typer.Option(help="Points on the path, 32 by default.")] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(help="The points on the path of integrated gradients, 32 by default."),
+    ] = None,
     on: HeldOutSet = None,
     store: MovedStore = None,
     out: Folder = None,

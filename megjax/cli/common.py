@@ -19,10 +19,11 @@ Resume = Annotated[bool, typer.Option("--resume", help="Go on from where it stop
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace an earlier output, once the new one is done.")
 ]
+Seed = Annotated[int, typer.Option(help="The seed of the random numbers.")]
 Unseen = Annotated[
     str,
     typer.Option(
-        help='Scale a new subject by its own trials ("adapt"), or as all others ("mean").'
+        help='Scale a new subject by its own trials ("adapt") or by the training trials ("mean").'
     ),
 ]
 

@@ -10,6 +10,7 @@ from megjax.cli.common import (
     AsJson,
     Assignments,
     Overwrite,
+    Seed,
     Selected,
     example,
     given,
@@ -37,29 +38,58 @@ def prepare(
     ],
     out: Annotated[Path | None, typer.Option(help="The store to write.")] = None,
     config: Annotated[str | None, typer.Option(help="A data set's config, or a TOML file.")] = None,
-    events: Annotated[Words, typer.Option(help="1,2,3 to keep, or CLASS=1,2. Repeatable.")] = None,
+    events: Annotated[
+        Words,
+        typer.Option(help="The events to keep, as 1,2,3, or to merge, as CLASS=1,2. Repeatable."),
+    ] = None,
     tmin: Annotated[Number, typer.Option(help="A trial's start, in seconds.")] = None,
     tmax: Annotated[Number, typer.Option(help="A trial's end, in seconds.")] = None,
-    l_freq: Annotated[Number, typer.Option(help="High-pass, in hertz.")] = None,
-    h_freq: Annotated[Number, typer.Option(help="Low-pass, in hertz.")] = None,
-    notch: Annotated[list[float] | None, typer.Option(help="A frequency. Repeatable.")] = None,
-    resample: Annotated[Number, typer.Option(help="The new rate, in hertz.")] = None,
-    baseline: Annotated[str | None, typer.Option(help="FROM,TO in seconds, as none,0.")] = None,
-    reject: Annotated[Words, typer.Option(help="A peak-to-peak limit, as mag=4e-12.")] = None,
-    picks: Annotated[str | None, typer.Option(help="Channel types or names, with commas.")] = None,
-    reference: Annotated[str | None, typer.Option(help="average, or channels with commas.")] = None,
-    montage: Annotated[str | None, typer.Option(help="As standard_1020, or a file.")] = None,
-    channel_types: Annotated[
-        Words, typer.Option(help="NAME=TYPE, as DC1=stim. Repeatable.")
+    l_freq: Annotated[Number, typer.Option(help="The high-pass filter's edge, in hertz.")] = None,
+    h_freq: Annotated[Number, typer.Option(help="The low-pass filter's edge, in hertz.")] = None,
+    notch: Annotated[
+        list[float] | None, typer.Option(help="A frequency to remove, in hertz. Repeatable.")
     ] = None,
-    trigger_mask: Annotated[str | None, typer.Option(help="The codes' bits, as 0xff.")] = None,
-    sfreq: Annotated[Number, typer.Option(help="The rate of bare arrays.")] = None,
-    ch_names: Annotated[str | None, typer.Option(help="Of bare arrays, with commas.")] = None,
-    subject: Annotated[str | None, typer.Option(help="Whose recordings all these are.")] = None,
-    pattern: Annotated[str | None, typer.Option(help="As '{subject}/*_{label}.fif'.")] = None,
+    resample: Annotated[Number, typer.Option(help="The new sampling rate, in hertz.")] = None,
+    baseline: Annotated[
+        str | None, typer.Option(help="The baseline as FROM,TO in seconds, such as none,0.")
+    ] = None,
+    reject: Annotated[
+        Words, typer.Option(help="Drop trials above a peak-to-peak limit, such as mag=4e-12.")
+    ] = None,
+    picks: Annotated[
+        str | None, typer.Option(help="The channel types or names to keep, with commas.")
+    ] = None,
+    reference: Annotated[
+        str | None, typer.Option(help="The EEG reference: average, or channel names with commas.")
+    ] = None,
+    montage: Annotated[
+        str | None,
+        typer.Option(help="Electrode positions: a name such as standard_1020, or a file."),
+    ] = None,
+    channel_types: Annotated[
+        Words, typer.Option(help="A channel's type, such as DC1=stim. Repeatable.")
+    ] = None,
+    trigger_mask: Annotated[
+        str | None, typer.Option(help="The trigger bits that hold your codes, such as 0xff.")
+    ] = None,
+    sfreq: Annotated[
+        Number, typer.Option(help="The sampling rate of bare arrays, in hertz.")
+    ] = None,
+    ch_names: Annotated[
+        str | None, typer.Option(help="The channel names of bare arrays, with commas.")
+    ] = None,
+    subject: Annotated[
+        str | None, typer.Option(help="The subject of all these recordings.")
+    ] = None,
+    pattern: Annotated[
+        str | None,
+        typer.Option(help="A template for the paths, such as '{subject}/*_{label}.fif'."),
+    ] = None,
     label: Annotated[str | None, typer.Option(help="The column that holds the class.")] = None,
     table: Annotated[Path | None, typer.Option(help="Your table of labels or events.")] = None,
-    window: Annotated[Number, typer.Option(help="Cut windows of these seconds.")] = None,
+    window: Annotated[
+        Number, typer.Option(help="Cut windows of this many seconds, in place of trials at events.")
+    ] = None,
     assignments: Assignments = None,
     append: Annotated[bool, typer.Option("--append", help="Add to an existing store.")] = False,
     overwrite: Overwrite = False,
@@ -69,7 +99,7 @@ def prepare(
 ) -> None:
     """Filter and cut recordings into a store of trials.
 
-    docs/preparing.md lists the other settings, which --set takes.
+    The manual's page Settings lists the other settings, which --set takes.
     """
     from megjax.settings import override, parse_assignments
     from megjax.summaries import store_text
@@ -125,11 +155,19 @@ def _events(words: list[str]) -> Any:
 @app.command(epilog=example("megjax simulate --out simulated.zarr --subjects 8"))
 def simulate(
     out: Annotated[Path, typer.Option(help="The store to write.")],
-    subjects: Annotated[int | None, typer.Option(help="6 by default.")] = None,
-    classes: Annotated[int | None, typer.Option(help="4 by default.")] = None,
-    trials: Annotated[int | None, typer.Option(help="For each subject, 200 by default.")] = None,
-    strength: Annotated[Number, typer.Option(help="Of the planted effect. 0 plants none.")] = None,
-    seed: int = 0,
+    subjects: Annotated[
+        int | None, typer.Option(help="The number of subjects, 6 by default.")
+    ] = None,
+    classes: Annotated[
+        int | None, typer.Option(help="The number of classes, 4 by default.")
+    ] = None,
+    trials: Annotated[
+        int | None, typer.Option(help="The trials of each subject, 200 by default.")
+    ] = None,
+    strength: Annotated[
+        Number, typer.Option(help="The size of the effect, 1 by default. 0 gives none.")
+    ] = None,
+    seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
@@ -147,9 +185,11 @@ def simulate(
 @app.command(epilog=example("megjax info study.zarr --verify"))
 @with_selection
 def info(
-    path: Annotated[Path, typer.Argument(metavar="STORE|RUN")],
+    path: Annotated[Path, typer.Argument(metavar="STORE|RUN", help="The folder to describe.")],
     selected: Selected,
-    verify: Annotated[bool, typer.Option("--verify", help="Read and check all of it.")] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Read every trial, and check its checksum.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Describe a store or a run."""

@@ -9,6 +9,7 @@ import megjax
 from megjax.cli.common import (
     AsJson,
     Overwrite,
+    Seed,
     Selected,
     StoreArgument,
     example,
@@ -32,9 +33,12 @@ By = Annotated[str, typer.Option(help="What is assigned to one fold: trial or re
 Only = Annotated[Words, typer.Option(help="COLUMN=A,B uses only those trials. Repeatable.")]
 PseudoTrials = Annotated[int, typer.Option(help="Average this many trials of a class and fold.")]
 Permutations = Annotated[
-    int, typer.Option("--permutations", "--n-permutations", help="Shuffles, to test one subject.")
+    int,
+    typer.Option("--permutations", "--n-permutations", help="Shuffles for a test of one subject."),
 ]
-Correction = Annotated[str, typer.Option(help="For testing every time: cluster or max.")]
+Correction = Annotated[
+    str, typer.Option(help="The correction for testing every time: cluster or max.")
+]
 ReportIn = Annotated[
     Path | None,
     typer.Option(metavar="RUN|DIR", help="Also show it in this run's or study's report."),
@@ -53,7 +57,9 @@ def sliding(
     store: StoreArgument,
     out: Out,
     selected: Selected,
-    generalize: Annotated[bool, typer.Option("--generalize", help="Test at every time.")] = False,
+    generalize: Annotated[
+        bool, typer.Option("--generalize", help="Test each time's decoder at every time.")
+    ] = False,
     model: Annotated[str | None, typer.Option(help="logistic (default), lda or ridge.")] = None,
     score: Annotated[
         str | None,
@@ -62,8 +68,12 @@ def sliding(
     target: Annotated[str | None, typer.Option(help="A column of numbers to predict.")] = None,
     train: Annotated[Words, typer.Option(help="COLUMN=A,B: the condition to train on.")] = None,
     test: Annotated[Words, typer.Option(help="COLUMN=A,B: the condition to test on.")] = None,
-    window: Annotated[Number, typer.Option(help="In seconds. By default one sample.")] = None,
-    step: Annotated[Number, typer.Option(help="In seconds. By default one sample.")] = None,
+    window: Annotated[
+        Number, typer.Option(help="Each decoder's window in seconds. By default one sample.")
+    ] = None,
+    step: Annotated[
+        Number, typer.Option(help="The seconds between decoders. By default one sample.")
+    ] = None,
     c: Annotated[Number, typer.Option("--C", help="Logistic regression's inverse penalty.")] = None,
     alpha: Annotated[Number, typer.Option(help="Ridge's penalty. By default it is chosen.")] = None,
     patterns: Annotated[bool, typer.Option("--patterns", help="Write patterns-ave.fif.")] = False,
@@ -73,7 +83,7 @@ def sliding(
     only: Only = None,
     permutations: Permutations = 0,
     correction: Correction = "cluster",
-    seed: int = 0,
+    seed: Seed = 0,
     report_in: ReportIn = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -110,14 +120,17 @@ def pairwise(
     out: Out,
     selected: Selected,
     score: Annotated[str, typer.Option(help="accuracy or mahalanobis.")] = "accuracy",
-    shrinkage: Annotated[Number, typer.Option(help="Up to 1. By default estimated.")] = None,
+    shrinkage: Annotated[
+        Number,
+        typer.Option(help="The noise covariance's shrinkage, up to 1. By default estimated."),
+    ] = None,
     pseudo_trials: PseudoTrials = 1,
     folds: Folds = 5,
     by: By = "trial",
     only: Only = None,
     permutations: Permutations = 0,
     correction: Correction = "cluster",
-    seed: int = 0,
+    seed: Seed = 0,
     report_in: ReportIn = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -148,7 +161,7 @@ def similarity(
     method: Annotated[str, typer.Option(help="spearman or pearson.")] = "spearman",
     permutations: Permutations = 999,
     correction: Correction = "cluster",
-    seed: int = 0,
+    seed: Seed = 0,
     report_in: ReportIn = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,

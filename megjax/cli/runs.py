@@ -24,7 +24,7 @@ from megjax.cli.common import (
 app = typer.Typer()
 
 NewRun = Annotated[Path, typer.Option(help="The run's new folder.")]
-Whose = Annotated[str | None, typer.Option(help="Whose recordings these are.")]
+Whose = Annotated[str | None, typer.Option(help="The subject of these recordings.")]
 
 
 def _store_view(data: Any, selected: Selected) -> Any:
@@ -50,7 +50,8 @@ def train(
     resume: Resume = False,
     overwrite: Overwrite = False,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Give the size and the memory, and train nothing.")
+        bool,
+        typer.Option("--dry-run", help="Report the model's size and memory, and train nothing."),
     ] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -80,8 +81,12 @@ def finetune(
     store: StoreArgument,
     out: NewRun,
     selected: Selected,
-    subject: Annotated[str | None, typer.Option(help="Needed if the store has several.")] = None,
-    weights: Annotated[str, typer.Option(help='"all" or "embedding".')] = "all",
+    subject: Annotated[
+        str | None, typer.Option(help="The subject to train on, if the store has several.")
+    ] = None,
+    weights: Annotated[
+        str, typer.Option(help='Train "all" weights, or only the subject\'s own "embedding".')
+    ] = "all",
     assignments: Assignments = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
@@ -109,7 +114,9 @@ def finetune(
 def evaluate(
     run: RunArgument,
     selected: Selected,
-    store: Annotated[Path | None, typer.Argument(help="By default the run's own.")] = None,
+    store: Annotated[
+        Path | None, typer.Argument(help="The store to score. By default the run's own.")
+    ] = None,
     subject: Whose = None,
     unseen: Unseen = "error",
     as_json: AsJson = False,

@@ -30,7 +30,9 @@ app = typer.Typer()
 @with_selection
 def study(
     store: StoreArgument,
-    config: Annotated[list[str], typer.Option(help="A study's config, or models' to compare.")],
+    config: Annotated[
+        list[str], typer.Option(help="A study's config, or a model's. Repeat it to compare models.")
+    ],
     selected: Selected,
     out: Annotated[Path | None, typer.Option(help="The study's new folder.")] = None,
     assignments: Assignments = None,
@@ -66,8 +68,10 @@ def study(
 
 @app.command(epilog=example("megjax compare runs/wavenet runs/lfcnn"))
 def compare(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...")],
-    on: Annotated[str | None, typer.Option(help="The set: test, or else validation.")] = None,
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Two or more runs.")],
+    on: Annotated[
+        str | None, typer.Option(help="The set of trials. By default test, or else validation.")
+    ] = None,
     score: Annotated[
         str | None,
         typer.Option(help="accuracy (default), balanced_accuracy, auc; or r2, correlation, mae."),
@@ -82,7 +86,9 @@ def compare(
 @app.command(epilog=example("megjax report runs/group"))
 def report(
     path: Annotated[Path, typer.Argument(metavar="RUN|DIR", help="A run or a study.")],
-    out: Annotated[Path | None, typer.Option(help="By default report.html inside it.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The page to write. By default report.html in that folder.")
+    ] = None,
     store: Annotated[Path | None, typer.Option(help="Its store, if that has moved.")] = None,
     as_json: AsJson = False,
 ) -> None:

@@ -80,7 +80,7 @@ class PrepareSettings(Settings):
     subject : str, optional
         The subject of all the recordings. By default it is inferred from each path.
     subjects, sessions, tasks, runs : list of str, optional
-        Read only the recordings of these. By default all are read.
+        Read only the recordings of these subjects, sessions, tasks or runs.
     exclude : list of str, optional
         Subjects to leave out.
     sfreq : float, optional
@@ -96,14 +96,14 @@ class PrepareSettings(Settings):
     events_from : {"auto", "file", "trigger", "annotations"}, default "auto"
         Where a continuous recording's events are. "auto" prefers an events file beside it.
     stim_channel : str, optional
-        The channel that holds the triggers, which is never a feature. By default it is inferred.
+        The channel that holds the triggers, which is never decoded from. By default it is inferred.
     trigger_mask : int, optional
         The bits of the trigger channel that hold the experiment's codes, such as 255 or "0xff".
         By default all bits are used but those that hold the acquisition system's status.
     min_duration : float, default 0
         Triggers that are shorter than this many seconds are ignored.
     consecutive : bool, default False
-        Count a step down to a lower code as an event.
+        Count a step from one trigger code down to a lower one as an event.
     table : path, optional
         A CSV or TSV file of labels, with one row for each event, trial or recording.
     label : str, optional
@@ -127,7 +127,7 @@ class PrepareSettings(Settings):
     montage : str | path | mne.channels.DigMontage, optional
         Electrode positions: a built-in name such as "standard_1020", a file, or the object.
     picks : list of str, optional
-        The channel types or names that become features. By default MEG, or else the electrodes.
+        The channel types or names to decode from. By default MEG, or else the electrodes.
     channels : {"same", "common"}, default "same"
         Whether all recordings must have the same channels, or only the shared ones are kept.
     bads : {"interpolate", "drop", "keep"}, default "interpolate"

@@ -40,21 +40,23 @@ class SplitSettings(Settings):
         The unit that is assigned to one set. Trials are stratified by subject and class, and
         recordings by subject.
     validation : float | dict, default 0.2
-        The share of the units in the validation set, which may choose the training epoch and weigh
-        candidates. A table names its trials by column, as in ``{"session": ["day2"]}``.
+        The share of the trials, recordings or subjects in the validation set, which may decide
+        early stopping and weigh the candidates of `auto`. A dict chooses its trials by their values
+        in the trial table, as in ``{"session": ["day2"]}``.
     test : float | dict, default 0
         The same for the test set, which is only ever scored.
     test_by : "trial" | "recording" | "subject" | None, default None
-        The test set's unit, where it differs from `by`.
+        The unit that is assigned to the test set, where it differs from `by`.
     development : float, default 0
         The share of the validation trials that is set aside as one more test set.
     column : str | None, default None
         A column of the trial table that names each trial's set: "train", "validation", or any
         other name for a test set.
     only : dict, default all trials
-        The values, by column, of the trials that are used at all.
+        Use only the trials with these values in the trial table, as in ``{"subject": ["01"]}``.
     shuffle : bool, default True
-        Draw the held-out units at random. Otherwise validation takes the first and test the last.
+        Draw the held-out sets at random. Otherwise the validation set takes the first trials,
+        recordings or subjects, and the test set the last.
     seed : int, default 0
         The seed of that draw.
     """

@@ -272,7 +272,10 @@ def load_run(path: PathLike | Run, model: nn.Module | None = None) -> Run:
             warn(f"This is not the module that {path} was trained with: {change}.")
     fitted = _read_predictor(place, header, None if model is None else as_static(model))
     if fitted.log.diverged:
-        warn(f"The training of {path} ended when its loss became NaN. This is its best epoch.")
+        warn(
+            f"The training of {path} ended when its loss became NaN. These are the weights of its "
+            "best training epoch."
+        )
     return Run(**_fields_of(fitted), **_folder_fields(place, header))
 
 

@@ -183,7 +183,7 @@ def train_runs(
             raise MegjaxError(f"{path}: {divergence(predictor.log)}")
         if predictor.log.diverged and not may_diverge:
             raise MegjaxError(
-                f"{divergence(predictor.log)} The best epoch before it is saved in {path}."
+                f"{divergence(predictor.log)} The best training epoch before it is saved in {path}."
             )
 
 

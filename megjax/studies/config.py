@@ -52,8 +52,9 @@ class StudySettings(Settings):
     Attributes
     ----------
     protocol : "kfold" | "loso" | "split" | "new-subject", default "kfold"
-        How the test sets are made: by folds, by leaving one subject out, by the `split` table, or
-        by leaving one subject out and then adding shares of its trials.
+        How the test sets are made. "kfold" makes folds, "loso" leaves out each subject in turn, and
+        "split" follows the `split` table. "new-subject" leaves out each subject, and then also
+        trains on growing shares of that subject's trials.
     folds : int, default 5
         The number of folds.
     by : "trial" | "recording" | "subject", default that of the `split` table
@@ -66,26 +67,26 @@ class StudySettings(Settings):
         The number of seeds that each run is repeated with, or the seeds themselves.
     select : "all" | "best", default "all"
         Average the seeds' scores, or score only the seed that validates best.
-    score : str | None, default "accuracy"
+    score : str | None, default "accuracy", or "r2" for regression
         What the tables and figures show, and what ``select = "best"`` ranks the seeds by:
-        "accuracy", "balanced_accuracy" or "auc". For regression it is "r2" (the default),
-        "correlation" or "mae". It can be changed on resuming.
+        "accuracy", "balanced_accuracy" or "auc", or for regression "r2", "correlation" or "mae".
+        It can be changed on resuming.
     fractions : list of float, default 0.1, 0.2 and so on up to 1
         The shares of a new subject's trials that the protocol "new-subject" trains on.
     subsets : dict, default none
-        Named choices of trials, each as in ``split.only``, which are studied apart.
+        Named choices of trials, each as in ``split.only``, which are studied separately.
     analyses : list of str, default none
         Further analyses to add to the study's folder and report, of "overview", "sliding",
         "generalization", "pairwise" and "domain-shift".
     vectorize : int | None, default 1 on a CPU and otherwise as many as fit, up to 8
-        The number of runs that take their steps in one vmapped program. If they run out of
-        memory, the study goes on with fewer.
+        The number of runs that take their steps together on one device, by ``jax.vmap``. If they
+        run out of memory, the study goes on with fewer.
     search : dict, default none
         Lists of values by dotted key, as in ``{"train.l2": [0, 0.1]}``. Every combination is
         trained in each fold, and the one that scores best on that fold's validation trials counts.
     search_samples : int | None, default None
         Try only this many of the combinations, drawn at random.
-    models : list | dict
+    models : list | dict, default the config's own model
         The models to compare: the names of their configs, or a table for each.
     """
 
@@ -117,11 +118,13 @@ class VariantSettings(Settings):
         Whether it is trained once for all subjects, or once for each.
     finetune : str | None, default None
         An earlier model of the study, whose runs are fine-tuned on each subject.
-    weights, embedding : str, default "all" and "mean"
-        How they are fine-tuned, as in `megjax.finetune`.
+    weights : "all" | "embedding", default "all"
+        Which weights are fine-tuned: all of them, or only the subject's own.
+    embedding : "mean" | "fresh", default "mean"
+        Whether a new subject's embedding starts at the mean of the others, or at random.
     encoder_from : str | None, default None
         An earlier autoencoder of the study, whose encoder goes in front of this model.
-    model, scale, augment, train : dict
+    model, scale, augment, train : dict, default {}
         This model's own settings, which replace the config's and the study's.
     """
 

@@ -141,7 +141,7 @@ class Study:
         counts = self.runs.groupby("model", sort=False)["diverged"].agg(["sum", "size"])
         return self.header["warnings"] + [
             f"The loss became NaN in {diverged} of {model}'s {total} runs, which are scored at "
-            "their best epoch before it. Lower its train.learning_rate."
+            "their best training epoch before it. Lower its train.learning_rate."
             for model, diverged, total in counts[counts["sum"] > 0].itertuples()
         ]
 
