@@ -73,15 +73,15 @@ class StudySettings(Settings):
         It can be changed on resuming.
     fractions : list of float, default 0.1, 0.2 and so on up to 1
         The shares of a new subject's trials that the protocol "new-subject" trains on.
-    subsets : dict, default none
+    subsets : dict, default {}
         Named choices of trials, each as in ``split.only``, which are studied separately.
-    analyses : list of str, default none
+    analyses : list of str, default []
         Further analyses to add to the study's folder and report, of "overview", "sliding",
         "generalization", "pairwise" and "domain-shift".
     vectorize : int | None, default 1 on a CPU and otherwise as many as fit, up to 8
         The number of runs that take their steps together on one device, by ``jax.vmap``. If they
         run out of memory, the study goes on with fewer.
-    search : dict, default none
+    search : dict, default {}
         Lists of values by dotted key, as in ``{"train.l2": [0, 0.1]}``. Every combination is
         trained in each fold, and the one that scores best on that fold's validation trials counts.
     search_samples : int | None, default None

@@ -229,4 +229,4 @@ def _latest_score(descent: Descent) -> str:
         return ""
     scores = descent.history[-1]
     name = next(n for n in ("validation_accuracy", "validation_loss", "train_loss") if n in scores)
-    return f"epoch {scores['epoch']}, {name.replace('_', ' ')} {scores[name]:.3f}"
+    return f"training epoch {scores['epoch']}, {name.replace('_', ' ')} {scores[name]:.3f}"

@@ -92,8 +92,8 @@ def fit(spec: RunSpec) -> Predictor:
 def divergence(log: FitLog) -> MegjaxError:
     epoch = log.history[-1]["epoch"] + 1 if log.history else 1
     return MegjaxError(
-        f"The loss became NaN or infinite in epoch {epoch}. Lower train.learning_rate, or set "
-        "train.clip_norm or scale.clip."
+        f"The loss became NaN or infinite in training epoch {epoch}. Lower train.learning_rate, "
+        "or set train.clip_norm or scale.clip."
     )
 
 

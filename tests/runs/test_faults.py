@@ -129,7 +129,8 @@ def test_a_full_disk_is_named_and_keeps_earlier_checkpoints(monkeypatch, tmp_pat
 def test_a_loss_that_turns_nan_keeps_the_best_epoch(tmp_path, store):
     exploding = {"train.optimizer": "sgd", "train.l2": 1.0, "train.learning_rate": 30.0}
     with pytest.raises(
-        MegjaxError, match=r"NaN or infinite in epoch.*best training epoch before it is saved"
+        MegjaxError,
+        match=r"NaN or infinite in training epoch.*best training epoch before it is saved",
     ):
         train(store, "linear", tmp_path / "run", exploding)
     with pytest.warns(MegjaxWarning, match="became NaN"):

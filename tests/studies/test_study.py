@@ -207,7 +207,7 @@ def test_a_diverged_model_is_marked_and_a_hopeless_one_can_be_mended(tmp_path, s
         return megjax.study(store, config, tmp_path / "study", overrides, resume=True)
 
     study(None, ["calm"])
-    with pytest.raises(MegjaxError, match=r"wild.*NaN or infinite in epoch 1\."):
+    with pytest.raises(MegjaxError, match=r"wild.*NaN or infinite in training epoch 1\."):
         study(1e30)
     with pytest.warns(megjax.MegjaxWarning, match="NaN in 1 of wild's 1 runs"):
         assert study(30.0).summary["diverged_runs"].tolist() == [0, 1]
