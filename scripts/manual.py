@@ -108,7 +108,7 @@ _ENCODER = {
 
 def entries(documented: type) -> dict[str, Entry]:
     """The attributes that the docstrings of a class and of its bases explain."""
-    found = {}
+    found: dict[str, Entry] = {}
     for base in reversed(documented.__mro__):
         text = inspect.cleandoc(base.__doc__ or "")
         for names, kind, meaning in re.findall(r"^([\w, ]+) : (.+)\n((?: {4}.*\n?)+)", text, re.M):

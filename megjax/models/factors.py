@@ -206,14 +206,25 @@ def patches(layer: Layer, x: Features) -> Float[Array, "trials positions taps fe
     x = jnp.pad(x, [(0, 0), layer.padding, (0, 0)])
     if layer.taps == layer.stride:
         return x[:, : covered.size].reshape(len(x), *covered.shape, -1)
-    # A patch is one run of the flat input, and copying it whole is faster than copying each tap.
+    runs, slices = partial(_gather_runs, covered), partial(_stack_slices, covered, layer.stride)
+    return jax.lax.platform_dependent(x, tpu=slices, default=runs)
+
+
+def _gather_runs(covered: np.ndarray, x: Features) -> Array:
+    """A patch is one run of the flat input, and copying it whole beats copying each tap."""
     starts = (jnp.arange(len(x))[:, None] * x.shape[1] + covered[None, :, 0]) * x.shape[2]
     axes = jax.lax.GatherDimensionNumbers((1,), (), (0,))
-    size = (layer.taps * x.shape[2],)
+    size = (covered.shape[1] * x.shape[2],)
     runs = jax.lax.gather(
         stored(x).ravel(), starts.reshape(-1, 1), axes, size, mode="promise_in_bounds"
     )
     return runs.reshape(len(x), *covered.shape, -1)
+
+
+def _stack_slices(covered: np.ndarray, stride: int, x: Features) -> Array:
+    """A TPU gathers runs that do not fill its tiles in a loop, one at a time."""
+    ends = zip(covered[0], covered[-1] + 1, strict=True)
+    return jnp.stack([jax.lax.slice_in_dim(x, *end, stride, axis=1) for end in ends], axis=2)
 
 
 @jax.custom_jvp
@@ -236,9 +247,9 @@ def apply_kernel(layer: Layer, x: Features, kernel: Kernel) -> Features:
     if kernel.ndim == 3 and layer.taps > layer.stride and x.shape[2] >= _FEW_INPUTS:
         return convolve(x, kernel, layer.stride, layer.padding)
     product = partial(_by_patches, layer)
-    if kernel.ndim == 4 or not 1 < layer.taps == layer.stride < x.shape[1]:
+    if kernel.ndim == 4 or not 1 < layer.taps < x.shape[1]:
         return product(x, kernel)
-    # Joining neighbouring positions is free elsewhere, but on a TPU it moves every value.
+    # Joining neighbouring positions is cheap elsewhere, but on a TPU it moves every value.
     strided = partial(xla_convolution, stride=layer.stride, padding=[layer.padding])
     return jax.lax.platform_dependent(x, kernel, tpu=strided, default=product)
 

@@ -14,6 +14,7 @@ from helpers import assert_same_trees
 from megjax.models import MODELS, Level, TimeAutoencoder, layers
 from megjax.models.calling import abstract_init
 from megjax.models.convolution import convolve, convolve_each
+from megjax.models.factors import Convolution
 from megjax.models.pooling import max_pool, sliding_max
 
 NETWORKS = [
@@ -160,3 +161,17 @@ def test_a_tpus_strided_form_of_a_level_is_the_product_of_its_patches(monkeypatc
     expected = with_gradients(merge, 2)(*inputs)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, tpu, default: tpu(*given))
     assert_same_trees(with_gradients(lambda *given: merge(*given), 2)(*inputs), expected, 1e-4)
+
+
+@pytest.mark.parametrize("kernel_shape", [(4, 3, 5), (2, 4, 3, 5)])
+@pytest.mark.parametrize(("stride", "padding"), [(1, (0, 0)), (2, (1, 2)), (5, (0, 3))])
+def test_a_tpu_filters_few_inputs_without_a_gather(monkeypatch, kernel_shape, stride, padding):
+    def merge(x, kernel):
+        return Convolution(kernel, jnp.zeros(5), stride=stride, padding=padding).merge(x)
+
+    inputs = normal(2, 11, 3), normal(*kernel_shape, seed=1)
+    texts = [lowered(jax.jit(merge), name, *inputs) for name in ("cpu", "tpu")]
+    assert ["gather" in text for text in texts] == [True, False]
+    expected = merge(*inputs)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, tpu, default: tpu(*given))
+    np.testing.assert_allclose(merge(*inputs), expected, atol=1e-5)

@@ -12,6 +12,7 @@ import pytest
 import megjax
 from helpers import ROOT, assert_same_trees, assignments, finish, start
 from megjax import MegjaxError, MegjaxWarning, files, train
+from megjax.training import starting
 from megjax.training.descent import Descent
 
 SAVING = {"train.epochs": 6, "train.patience": 0, "train.checkpoint_seconds": 0}
@@ -67,6 +68,17 @@ def test_kills_and_signals_all_resume_to_the_same_weights(tmp_path, store, unbro
     with pytest.raises(MegjaxError, match="has not finished"):
         megjax.load_run(path)
     assert_same_run(resume(store, path), unbroken)
+
+
+def test_a_signal_before_the_first_step_stops_the_run(monkeypatch, tmp_path, store):
+    def signalled(*arguments, fit_scaler=starting.fit_scaler):
+        signal.raise_signal(signal.SIGINT)
+        return fit_scaler(*arguments)
+
+    monkeypatch.setattr(starting, "fit_scaler", signalled)
+    with pytest.raises(KeyboardInterrupt):
+        train(store, "wavenet", tmp_path / "run", SAVING)
+    assert not saved_steps(tmp_path / "run")
 
 
 def stop_at(monkeypatch, step, store, path):

@@ -81,7 +81,7 @@ def shortcut(
     levels: Any = factors.levels
     joined = jnp.repeat(vectors[:, None], base.shape[2], axis=1)
     x = jnp.concatenate([base.swapaxes(1, 2), joined], axis=2).astype(levels[0].kernel.dtype)
-    merged = []
+    merged: list[Features] = []
     for level in levels:
         merged.append(level.merge(x) if merged else _first_layer(level, x))
         x = level.activation(merged[-1])
