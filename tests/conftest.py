@@ -18,6 +18,7 @@ import pytest
 
 import megjax
 from helpers import make_epochs
+from megjax import devices
 
 mne.set_log_level("ERROR")
 # Tracing makes millions of objects, and collecting them and noting their places takes seconds.
@@ -47,6 +48,12 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     os.environ["MEGJAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_programs():
+    """Sooner than megjax would, which might be while a test counts its compilations."""
+    devices.make_room_for_programs(0.35)
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,12 @@
 """Where programs run: meshes of devices, clusters, the compilation cache and signals."""
 
-from megjax.devices.memory import OutOfMemory, explaining_memory, free_bytes, program_bytes
+from megjax.devices.memory import (
+    OutOfMemory,
+    explaining_memory,
+    free_bytes,
+    make_room_for_programs,
+    program_bytes,
+)
 from megjax.devices.mesh import (
     AXIS,
     announce_idle_accelerator,
@@ -32,6 +38,7 @@ __all__ = [
     "in_any_process",
     "is_primary",
     "make_mesh",
+    "make_room_for_programs",
     "n_cpu_workers",
     "own_share",
     "platform",

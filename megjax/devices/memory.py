@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 from jax.sharding import Mesh
 
 from megjax.errors import MegjaxError
 from megjax.memory import host_free_bytes
+
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 class OutOfMemory(MegjaxError):
@@ -32,6 +35,20 @@ def program_bytes(program: jax.stages.Compiled) -> dict[str, int]:
         "results": used.output_size_in_bytes - used.alias_size_in_bytes,
         "scratch": used.temp_size_in_bytes,
     }
+
+
+def make_room_for_programs(share: float = 0.6) -> None:
+    """Drop JAX's compiled programs once the process has this share of the mappings that it may.
+
+    On a CPU each program keeps hundreds of memory mappings. Linux allows 65,530 by default, so a
+    search over a few hundred settings would otherwise fail to compile the next one.
+    """
+    try:
+        used, most = _MAPPINGS.read_bytes().count(b"\n"), int(_MOST_MAPPINGS.read_text())
+    except OSError:
+        return
+    if used > share * most:
+        jax.clear_caches()
 
 
 @contextmanager

@@ -103,6 +103,7 @@ def fit_all(
 ) -> list[Predictor]:
     """Fit several runs, whose networks take their steps together where they are alike."""
     devices.announce_idle_accelerator()
+    devices.make_room_for_programs()
     between_calls()  # A signal may have come while the scalers were fitted.
     specs = {fit: fit.first_spec for fit in fits}
     results = _fit_stage("fit", specs, mesh, between_calls)

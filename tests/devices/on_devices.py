@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import megjax
+from megjax.runs.trainer import plan_run, train_into
 from megjax.store.reader import Store
 
 store, folder, *cluster = sys.argv[1:]
@@ -24,7 +25,12 @@ read, plain_read = set(), Store._read
 Store._read = lambda self, rows: read.update(rows.tolist()) or plain_read(self, rows)
 aligned = {"scale.method": "robust", "scale.align": 0.1, "split.validation": 0.0}
 mixed = {"augment.mixup": 0.4, "train.batch_size": 50}
-megjax.train(store, "linear", Path(folder, "linear"), common | sharded | aligned | mixed)
+plan = plan_run(
+    store, "linear", Path(folder, "linear"), common | sharded | aligned | mixed, False, False
+)
+assert len(read) <= 64  # Every process looks for trigger channels in the same few trials.
+read.clear()
+train_into(*plan, None)
 assert len(read) <= len(megjax.open_store(store)) / jax.process_count() + jax.device_count()
 megjax.train(store, "lda", Path(folder, "lda"), sharded)
 group = megjax.train(

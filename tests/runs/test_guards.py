@@ -89,7 +89,7 @@ def test_a_tuned_run_remembers_how_it_began(tmp_path, store, run):
         megjax.finetune(
             run, make_epochs(9), tuned.path, weights="embedding", resume=True, **options
         )
-    with pytest.warns(MegjaxWarning, match="holds recordings that the run was trained on"):
+    with pytest.warns(MegjaxWarning, match="holds trials that the run was trained on"):
         megjax.evaluate(tuned, store, unseen="mean")
 
 

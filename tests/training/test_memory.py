@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import megjax
-from helpers import QUICK
+from helpers import QUICK, assert_same_trees
 from megjax import devices, memory
 from megjax.interpret.permutation import engine
 from megjax.progress import _said
@@ -128,6 +128,21 @@ def test_no_more_runs_are_vmapped_than_fit(monkeypatch, store):
     three = sum(bytes_on_each_device(members(spec, mesh), 3).values())
     monkeypatch.setattr(devices, "free_bytes", lambda _: 1.2 * three)
     assert runs_that_fit(spec, mesh, 8) == 3
+
+
+@pytest.mark.slow
+def test_programs_are_dropped_before_mappings_run_out(monkeypatch, tmp_path, store, compilations):
+    if not devices.memory._MAPPINGS.exists():
+        pytest.skip("only Linux limits a process's mappings")
+    spec = spec_for(store)
+    devices.make_room_for_programs(0.35)
+    expected = fit(spec).variables
+    with compilations("train_steps", 0):
+        fit(spec)
+    (tmp_path / "limit").write_text("100\n")
+    monkeypatch.setattr(devices.memory, "_MOST_MAPPINGS", tmp_path / "limit")
+    with compilations("train_steps", 1):
+        assert_same_trees(fit(spec).variables, expected)
 
 
 def test_running_out_of_memory_names_the_settings(monkeypatch, store):

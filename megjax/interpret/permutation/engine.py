@@ -211,6 +211,7 @@ def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[Any, A
     On a CPU, a Fourier transform or a batch for LAPACK blocks one of XLA's threads while it waits
     for the others. Calls that overlap could block them all, and hang.
     """
+    devices.make_room_for_programs()
     loaded, chunk = jax.tree.unflatten(tree, shapes)
     lowered = score_chunk.lower(scorer, mesh, Loaded(*loaded), chunk)
     text, options = lowered.as_text(), options_for(mesh)

@@ -20,9 +20,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The model scores at chance", "ig
 @pytest.mark.slow
 def test_chunks_and_the_memory_budget_change_nothing(monkeypatch):
     model, variables, x = setting("wavenet", 32)
-    chosen, fit = [], engine._compile_within_budget
+    chosen, fit = [], engine.compile_within_budget
     monkeypatch.setattr(
-        engine, "_compile_within_budget", lambda *a: chosen.append(fit(*a)) or chosen[-1]
+        engine, "compile_within_budget", lambda *a: chosen.append(fit(*a)) or chosen[-1]
     )
 
     def measure(**options):
