@@ -20,6 +20,7 @@ from megjax.models.linear import Linear
 from megjax.models.lstm import LSTM
 from megjax.models.setra import SETra
 from megjax.models.shallow import DeepConvNet, ShallowConvNet
+from megjax.models.static import as_static
 from megjax.models.temporal import SERes, TimeConv
 from megjax.models.wavenet import WaveNet
 
@@ -129,7 +130,7 @@ def from_torch(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any
     }
     unread = {name.replace(".", "_"): name for name, array in arrays.items() if array.size}
     variables: dict[tuple[str, ...], np.ndarray] = {}
-    for path, shape in _fixed_sizes(model).items():
+    for path, shape in _fixed_sizes(as_static(model)).items():
         key = _torch_key(model, path)
         if key not in unread:
             raise MegjaxError(

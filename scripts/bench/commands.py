@@ -1,5 +1,6 @@
 """The fixed cost of whole commands, beside the same commands of the first release."""
 
+import importlib.util
 import io
 import itertools
 import os
@@ -14,6 +15,8 @@ from bench.provenance import ROOT, git
 from bench.timing import Contender, race
 
 FIRST_RELEASE = "4d571a7"
+# What the first release imports and megjax no longer installs.
+_OLD_DEPENDENCIES = ("grain", "orbax")
 
 _PREPARE = """
 import megjax, numpy as np
@@ -52,7 +55,8 @@ def fixed_costs() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         versions = {"megjax": _commands(ROOT, folder / "now")}
-        if archive := git("archive", FIRST_RELEASE, "megjax", "configs"):
+        can_run = all(map(importlib.util.find_spec, _OLD_DEPENDENCIES))
+        if can_run and (archive := git("archive", FIRST_RELEASE, "megjax", "configs")):
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder / "source", filter="data")
             versions[FIRST_RELEASE] = _commands(folder / "source", folder / "then")

@@ -195,4 +195,5 @@ def test_the_export_needs_no_megjax(tmp_path, run, store):
     np.testing.assert_allclose(found[:3], run.predict_proba(store)[[0, 70, 170]], atol=1e-5)
     assert np.isnan(found[3]).all()
     state = np.load(megjax.export(run, tmp_path / "state.npz", to="torch"))
-    assert_same_trees(megjax.models.from_torch(run.model, state), run.variables)
+    for model in (run.model, run.model.clone(dense=list(run.model.dense))):
+        assert_same_trees(megjax.models.from_torch(model, state), run.variables)

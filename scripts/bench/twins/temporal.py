@@ -4,6 +4,19 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 
+class SpatialConv(nn.Conv2d):
+    """The authors' filters over all sensors, computed as a convolution of one sample.
+
+    Without AVX-512, oneDNN takes ten times as long for the gradient of their tall kernel.
+    """
+
+    def __init__(self, n_channels: int, n_filters: int) -> None:
+        super().__init__(1, n_filters, (n_channels, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.conv1d(x[:, 0], self.weight[:, 0], self.bias)[:, :, None]
+
+
 def temporal_conv(
     inputs: int, outputs: int, kernel: int, stride: int = 1, dilation: int = 1
 ) -> nn.Conv2d:
@@ -16,7 +29,7 @@ class VARCNN(nn.Module):
         self, n_channels: int, n_times: int, n_classes: int, depthwise: bool = False
     ) -> None:
         super().__init__()
-        spatial = nn.Conv2d(1, 32, (n_channels, 1))
+        spatial = SpatialConv(n_channels, 32)
         if depthwise:
             self.conv = nn.Sequential(
                 spatial, nn.Conv2d(32, 32, (1, 7), padding=(0, 3), groups=32), nn.Flatten(2)
@@ -62,7 +75,7 @@ class Residual(nn.Module):
 class SpatialEmbedding(nn.Module):
     def __init__(self, n_channels: int) -> None:
         super().__init__()
-        self.conv = nn.Conv2d(1, 16, (n_channels, 1))
+        self.conv = SpatialConv(n_channels, 16)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.conv(x[:, None])[:, :, 0]
