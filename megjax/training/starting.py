@@ -1,6 +1,7 @@
 """Where a fit starts: a fitted scaler, and weights that are fresh or come from another run."""
 
 import math
+import threading
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -25,6 +26,8 @@ from megjax.training.step import UpdateRule
 
 # A model that fits statistics of its own, such as PCA of its features, holds this many trials'.
 _MOST_FOR_CONSTANTS = 2000
+# A study's threads want the same weights at once, and all but one can take them from the cache.
+_drawing = threading.Lock()
 
 
 def fresh_start(
@@ -38,7 +41,8 @@ def fresh_start(
     for member, config in zip(
         members_of(start.model), spec.member_configs(start.model), strict=True
     ):
-        drawn = _fresh_variables(member, config.train.seed, start.scaler.shape)
+        with _drawing:
+            drawn = _fresh_variables(member, config.train.seed, start.scaler.shape)
         variables = jax.tree.map(lambda leaf: leaf, drawn)  # The caller may change the dicts.
         if encoder is not None:
             trained = {

@@ -5,7 +5,7 @@ from torch.nn import functional as F
 
 
 class SpatialConv(nn.Conv2d):
-    """The authors' filters over all sensors, computed as a convolution of one sample.
+    """The authors' filters over all sensors, computed as a matrix product.
 
     Without AVX-512, oneDNN takes ten times as long for the gradient of their tall kernel.
     """
@@ -14,7 +14,8 @@ class SpatialConv(nn.Conv2d):
         super().__init__(1, n_filters, (n_channels, 1))
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.conv1d(x[:, 0], self.weight[:, 0], self.bias)[:, :, None]
+        filters, bias = self.weight.flatten(1).expand(len(x), -1, -1), self.bias[:, None]
+        return bias.baddbmm(filters, x[:, 0])[:, :, None]
 
 
 def temporal_conv(
