@@ -1,7 +1,9 @@
 """`jax.jit`, with the compiler settings that suit these models on a CPU."""
 
-from collections.abc import Callable
-from functools import cache, cached_property, update_wrapper
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, update_wrapper
 from typing import Any
 
 import jax
@@ -15,6 +17,11 @@ _CPU_OPTIONS = {
     # every call.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+# XLA splits a large operation by queueing tasks for its other threads. While those all run programs
+# of their own, no thread takes the tasks. Once 1,024 are waiting, convolutions give wrong values
+# (JAX 0.10 and 0.12). So a program that may run beside others keeps its operations whole.
+_WHOLE_OPERATIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_sharers = set[object]()
 
 
 @cache
@@ -45,8 +52,32 @@ def compiler_options() -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
+@contextmanager
+def sharing_cores(n_threads: int) -> Iterator[None]:
+    """Say that, inside this block, up to `n_threads` threads call programs at once."""
+    sharer = object()
+    if n_threads > 1:
+        _sharers.add(sharer)
+    try:
+        yield
+    finally:
+        _sharers.discard(sharer)
+
+
+def _are_cores_shared() -> bool:
+    """Users may call from threads of their own, and several CPU devices share one set of cores."""
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    return bool(_sharers) or not is_main_thread or jax.local_device_count() > 1
+
+
+def _options_on(platform: str) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    return compiler_options() | (_WHOLE_OPERATIONS if _are_cores_shared() else {})
+
+
 def options_for(mesh: Mesh) -> dict[str, Any]:
-    return compiler_options() if mesh.devices.flat[0].platform == "cpu" else {}
+    return _options_on(mesh.devices.flat[0].platform)
 
 
 class Compiled:
@@ -55,13 +86,13 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         update_wrapper(self, function)
         self.plain, self._options = function, options
-
-    @cached_property
-    def jitted(self) -> Any:
-        return jax.jit(self.plain, compiler_options=compiler_options(), **self._options)
+        self._jitted: dict[Any, Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.jitted(*arguments)
+        options = _options_on(jax.default_backend())
+        if (key := frozenset(options)) not in self._jitted:
+            self._jitted[key] = jax.jit(self.plain, compiler_options=options, **self._options)
+        return self._jitted[key](*arguments)
 
     def lower(self, *arguments: Any) -> jax.stages.Lowered:
         """The program for arguments of these shapes, on devices that need not be this machine's."""

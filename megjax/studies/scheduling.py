@@ -16,6 +16,7 @@ import jax
 from megjax import devices
 from megjax.devices.signals import handling
 from megjax.memory import host_free_bytes
+from megjax.models.compiling import sharing_cores
 from megjax.progress import notice, progress_bar
 from megjax.runs.folder import is_finished
 from megjax.runs.trainer import train_runs
@@ -110,7 +111,7 @@ class _Queue:
     def work_with(self, workers: list[Any]) -> None:
         # This thread works too, since only it can hear a signal.
         exiting = handling(lambda number, _: sys.exit(128 + number), signal.SIGTERM)
-        with exiting, ThreadPoolExecutor(len(workers)) as pool:
+        with exiting, sharing_cores(len(workers)), ThreadPoolExecutor(len(workers)) as pool:
             others = [pool.submit(self._work, device) for device in workers[1:]]
             try:
                 self._work(workers[0])

@@ -16,6 +16,7 @@ from megjax import devices
 from megjax.errors import MegjaxError
 from megjax.inputs.scaling import Scaler
 from megjax.models.closed_form import Solution
+from megjax.models.compiling import sharing_cores
 from megjax.models.ensemble import Ensemble, members_of
 from megjax.progress import notice
 from megjax.training.data import Placement, TrainingData
@@ -141,7 +142,8 @@ def _fit_stage(
     # XLA spreads a small step badly over a CPU's cores, so there members train side by side.
     is_lone_cpu = mesh.size == 1 and devices.platform(mesh) == "cpu"
     n_threads = devices.n_cpu_workers() if is_lone_cpu else 1
-    descend(descents, len(stages) > 1, n_threads, between_calls)
+    with sharing_cores(min(n_threads, len(descents))):
+        descend(descents, len(stages) > 1, n_threads, between_calls)
     return {fit: stage.finish() for fit, stage in stages.items()}
 
 

@@ -18,7 +18,7 @@ from megjax.interpret.permutation.parts import even_share
 from megjax.interpret.permutation.request import LabelledTrials
 from megjax.interpret.permutation.scoring import Chunk, Loaded, Scorer, Scores, score_chunk
 from megjax.interpret.permutation.totals import SetScores, TrialMeans
-from megjax.models.compiling import options_for
+from megjax.models.compiling import options_for, sharing_cores
 from megjax.progress import notice, progress_bar
 
 # On a CPU a step is fastest while its arrays stay in cache.
@@ -214,7 +214,8 @@ def _compile(scorer: Scorer, mesh: Mesh, tree: Any, shapes: Any) -> tuple[Any, A
     devices.make_room_for_programs()
     loaded, chunk = jax.tree.unflatten(tree, shapes)
     lowered = score_chunk.lower(scorer, mesh, Loaded(*loaded), chunk)
-    text, options = lowered.as_text(), options_for(mesh)
+    with sharing_cores(devices.n_cpu_workers()):
+        text, options = lowered.as_text(), options_for(mesh)
     program = lowered.compile(
         options | (_SERIAL_TRANSFORMS if options and "stablehlo.fft" in text else {})
     )
