@@ -116,12 +116,15 @@ def time_table(experiments: Experiments) -> pd.DataFrame:
         row = {"Task": name, "Accuracy": f"{target:.3f}"}
         for side, is_peer in (("megjax", False), ("Peers", True)):
             good = tried[(tried["is_peer"] == is_peer) & (tried["accuracy"] >= target)]
-            ways = good["model"].str.removeprefix("Peer: ") + good["seconds"].map(
-                ", {:.1f} s".format
-            ).astype(str)
+            seconds = good["seconds"].map(_in_seconds).astype(str)
+            ways = good["model"].str.removeprefix("Peer: ") + ", " + seconds
             row[side] = next(iter(ways), "not reached")
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def _in_seconds(seconds: float) -> str:
+    return f"{seconds:.1f} s" if seconds >= 0.1 else "under 0.1 s"
 
 
 def parts_table(experiments: Experiments) -> pd.DataFrame:

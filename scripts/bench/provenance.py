@@ -36,9 +36,11 @@ def _commit() -> str:
 
 
 def _processor() -> str:
-    details = Path("/proc/cpuinfo")
-    named = details.exists() and re.search(r"model name\s*: (.*)", details.read_text())
-    return named[1] if named else platform.processor() or platform.machine()
+    """With its family, since virtual machines give processors of many years one name."""
+    path = Path("/proc/cpuinfo")
+    details = dict(re.findall(r"(.*?)\s*: (.*)", path.read_text())) if path.exists() else {}
+    name = details.get("model name") or platform.processor() or platform.machine()
+    return f"{name} (family {details['cpu family']})" if "cpu family" in details else name
 
 
 def provenance() -> dict[str, Any]:
