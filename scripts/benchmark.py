@@ -46,15 +46,18 @@ def run_case(name: str, with_compile: bool) -> dict[str, Any]:
         return all_cases(with_compile)[name]() | provenance()
 
 
-def run_apart(name: str, with_compile: bool) -> dict[str, Any]:
-    """Run a case in a fresh process, so that its compile time and memory are its own."""
+def run_apart(name: str, with_compile: bool, n_processes: int) -> dict[str, Any]:
+    """Run a case in fresh processes, so that its compile time and memory are its own."""
+    from bench.timing import median_of
+
     if sys.platform == "linux":  # Forking from a server spares each case the imports.
         multiprocessing.set_forkserver_preload(_PRELOADED)
     context = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
-    start = time.perf_counter()
-    with ProcessPoolExecutor(1, context) as pool:
-        result = pool.submit(run_case, name, with_compile).result()
-    return result | {"case_seconds": round(time.perf_counter() - start)}
+    start, results = time.perf_counter(), []
+    for _ in range(n_processes):
+        with ProcessPoolExecutor(1, context) as pool:
+            results.append(pool.submit(run_case, name, with_compile).result())
+    return median_of(results) | {"case_seconds": round(time.perf_counter() - start)}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -74,7 +77,7 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> None:
     options = parse_arguments()
     from bench import tables
-    from bench.cases import all_cases, choose_cases
+    from bench.cases import all_cases, choose_cases, count_processes
 
     chosen = choose_cases(options.patterns or ["*"], options.quick, options.long)
     if options.list:
@@ -83,9 +86,10 @@ def main() -> None:
     out = options.out or (Path("benchmark.json") if options.quick else None)
     path, failed = out or DOCS / "benchmarks.json", []
     results = json.loads(path.read_text()) if path.exists() else {}
+    with_compile = not (options.no_compile or options.quick)
     for name in chosen:
         try:
-            results[name] = run_apart(name, not (options.no_compile or options.quick))
+            results[name] = run_apart(name, with_compile, count_processes(name, options.quick))
         except Exception:
             traceback.print_exc()
             failed.append(name)

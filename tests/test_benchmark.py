@@ -8,8 +8,8 @@ import pytest
 pytest.importorskip("torch", reason="the benchmark needs the bench extra")
 
 from bench import tables
-from bench.cases import all_cases, choose_cases
-from bench.timing import Contender, race
+from bench.cases import all_cases, choose_cases, count_processes
+from bench.timing import Contender, median_of, race
 from bench.twins import TWINS
 
 
@@ -35,6 +35,12 @@ def test_long_cases_run_only_when_asked_for():
     assert len(choose_cases([], quick=True, with_long=False)) == 8
     with pytest.raises(SystemExit, match="No case matches 'step/"):
         choose_cases(["steps/*", "step/*"], quick=False, with_long=False)
+
+
+def test_whole_studies_take_the_median_of_three_processes():
+    repeated = [name for name in all_cases(False) if count_processes(name, quick=False) == 3]
+    assert [name.split()[0] for name in repeated] == ["jobs/lfcnn", "jobs/wavenet"]
+    assert tables.speedups(median_of([result(9.0), result(1.0), result(2.0)])) == {"PyTorch": 2.0}
 
 
 def test_tables_give_averages_and_the_commit_of_each_row():

@@ -13,6 +13,11 @@ _QUICK = (
     *("steps/lfcnn", "steps/eegnet", "steps/shallow", "models-pfi/lfcnn, time", "jobs/lfcnn*"),
 )
 _LONG = ("*, published batch", "scaling/*")
+# These count their compilation, so one process can time them only once.
+_TIMED_ONCE = (
+    "jobs/lfcnn in 10 folds and 3 seeds",
+    "jobs/wavenet in 5 folds, and its map",
+)
 
 
 def all_cases(with_compile: bool) -> dict[str, Callable[[], dict[str, Any]]]:
@@ -65,6 +70,11 @@ def all_cases(with_compile: bool) -> dict[str, Callable[[], dict[str, Any]]]:
         "scaling/a store of the published size": scaling.published_store,
         "scaling/killing and resuming": scaling.kills,
     }
+
+
+def count_processes(name: str, quick: bool) -> int:
+    """In how many fresh processes to run a case."""
+    return 3 if name in _TIMED_ONCE and not quick else 1
 
 
 def choose_cases(patterns: Sequence[str], quick: bool, with_long: bool) -> list[str]:

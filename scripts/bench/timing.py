@@ -103,6 +103,20 @@ def _first_call(contender: Contender, with_memory: bool) -> dict[str, float]:
     return {"first_call": contender.first_call or seconds, "memory_mib": max(0, peak[0] - before)}
 
 
+def median_of(results: list[dict[str, Any]]) -> dict[str, Any]:
+    """One result from several of the same case, with each contender's median time."""
+    if len(results) == 1:
+        return results[0]
+    contenders = {
+        name: {
+            "seconds": statistics.median(one["contenders"][name]["seconds"] for one in results),
+            "rounds": len(results),
+        }
+        for name in results[0]["contenders"]
+    }
+    return results[0] | {"contenders": contenders}
+
+
 def race(contenders: dict[str, Contender], with_memory: bool = True) -> dict[str, dict[str, float]]:
     """Each one's median time, and apart from it the time and added memory of its first call."""
     results = {name: _first_call(one, with_memory) for name, one in contenders.items()}
