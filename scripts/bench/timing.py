@@ -21,7 +21,7 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 _SHORTEST_SAMPLE = 0.15
 # The rounds that follow the first, by the seconds that it took.
-_MORE_ROUNDS = ((0.2, 6), (1, 4), (5, 2), (math.inf, 0))
+_MORE_ROUNDS = ((0.2, 6), (1, 4), (30, 2), (math.inf, 0))
 
 
 @dataclass
