@@ -153,7 +153,7 @@ def kills(count: int = 20) -> dict[str, Any]:
     rng = random.Random(0)
     with tempfile.TemporaryDirectory() as folder:
         store = noise_store(Path(folder, "store"), 2, 80, n_channels=6, n_times=32, n_classes=2)
-        overrides = {"train.epochs": 60, "train.patience": 0}
+        overrides = {"train.epochs": 600, "train.patience": 0}
         expected = megjax.train(store, "wavenet", Path(folder, "unbroken"), overrides)
         out, saving = Path(folder, "killed"), overrides | {"train.checkpoint_seconds": 0}
         command = [sys.executable, "-m", "megjax", "train", str(store.path), f"--out={out}"]
