@@ -167,15 +167,10 @@ def similarity(
     as_json: AsJson = False,
 ) -> None:
     """Correlate the pairs' dissimilarities with a model's, at each time."""
-    import pandas as pd
+    from megjax.ingest.tables import read_matrix
 
     output = _claim(out, "similarity scores", overwrite, [pairs, model], correction, report_in)
-    try:
-        # Read as text, so that a class such as "01" or "NA" keeps its name.
-        cells = pd.read_csv(model, header=None, dtype=str, keep_default_na=False).to_numpy()
-    except (OSError, ValueError) as error:
-        raise megjax.MegjaxError(f"Cannot read the model's matrix from {model}: {error}") from error
-    matrix = pd.DataFrame(cells[1:, 1:], cells[1:, 0], cells[0, 1:]).replace("", "nan")
+    matrix = read_matrix(model)
     options = given(method=method, name=model.stem, n_permutations=permutations, seed=seed)
     result = megjax.studies.PairwiseScores.load(pairs).correlate(matrix, **options)
     _publish(result, "similarity", output, correction, report_in, as_json)

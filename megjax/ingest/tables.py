@@ -86,16 +86,41 @@ def read_compact(
     return pd.DataFrame(parsed, index=column.lines, copy=False)
 
 
+def read_matrix(path: Path) -> pd.DataFrame:
+    """A table of numbers whose first row and first column hold names, which stay text."""
+    text = read_text(path, LIMIT_MIB)
+    rows = [
+        (number, delimiter, [tidy(cell).strip() for cell in _cells(line, delimiter)[1:]])
+        for number, line in _top_lines(text)
+        for delimiter in _DELIMITERS
+    ]
+    if not any(any(names) for *_, names in rows):
+        raise MegjaxError(f"{path} holds no cells separated by tabs, commas or semicolons.")
+    # The header is the first of the fullest rows, since a title has fewer cells.
+    number, delimiter, names = max(rows, key=lambda row: sum(map(bool, row[2])))
+    first, *others = _read_columns(text, delimiter, number, ["name", *names], path)
+    values = np.column_stack([column.as_numbers() for column in others])
+    return pd.DataFrame(values, list(first.as_text()), [column.name for column in others])
+
+
+def _top_lines(text: str) -> list[tuple[int, str]]:
+    """The lines among which the header must be, with their numbers."""
+    lines = enumerate(text[: 2**16].split("\n"), 1)
+    return [(number, line) for number, line in lines if line.strip()][:_TITLE_ROWS]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
 def _find_header(text: str, known: set[str], path: Path) -> tuple[str, int, list[str]]:
     """The delimiter, the header's line number, and the column names."""
-    top = [(n, line) for n, line in enumerate(text[: 2**16].split("\n"), 1) if line.strip()]
     candidates = []
     # Spaces come last, since they also stand within names.
     for delimiters in (_DELIMITERS, " "):
-        for number, line in top[:_TITLE_ROWS]:
+        for number, line in _top_lines(text):
             for delimiter in delimiters:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-                names = list(map(column_key, cells))
+                names = list(map(column_key, _cells(line, delimiter)))
                 n_known = len(known & set(names))
                 if n_known > (delimiter == " "):
                     candidates.append((n_known, len(names), -number, delimiter, names))

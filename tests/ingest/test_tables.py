@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from lab_files import in_bids, labels_of, make_raw, noise, prepare
 from megjax import MegjaxError, MegjaxWarning
 from megjax.ingest import tables
-from megjax.ingest.tables import read_table
+from megjax.ingest.tables import read_matrix, read_table
 from megjax.settings import parse_assignments, read_config
 
 CLEAN = "subject,onset,trial_type\n01,1.5,café\n002,20.25,7\n"
@@ -178,3 +179,27 @@ def test_one_stray_cell_among_measurements_is_named(tmp_path):
     (tmp_path / "t.csv").write_text("label,rt\na,0.5\nb,#DIV/0!\na,0.7\nb,0.8\n")
     with pytest.warns(MegjaxWarning, match="rt '#DIV/0!' on line 3 is not a number"):
         read_table(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (",01,NA,é\n01,0,0.5,2\nNA,0.5,,1\né,2,1,0\n", "utf-8"),
+        ("class;01;NA;é\r\n01;0,0;0,5;2,0\r\nNA;0,5;;1,0\r\né;2,0;1,0;0,0\r\n", "utf-8-sig"),
+        ("My model\t\t\t\n\n\t01\tNA\té\n01\t0\t0.5\t2\nNA\t0.5\tn/a\t1\né\t2\t1\t0\n\n", "utf-16"),
+    ],
+)
+def test_a_matrix_is_read_as_spreadsheets_save_it(tmp_path, text, encoding):
+    (tmp_path / "model.csv").write_bytes(text.encode(encoding))
+    found = read_matrix(tmp_path / "model.csv")
+    assert list(found.index) == list(found.columns) == ["01", "NA", "é"]
+    np.testing.assert_array_equal(found, [[0, 0.5, 2], [0.5, np.nan, 1], [2, 1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("", "no cells"), (",a,b\na,0,1\nb,far,0", "'far' on line 3")]
+)
+def test_a_faulty_matrix_is_refused_with_its_cause(tmp_path, text, cause):
+    (tmp_path / "model.csv").write_text(text)
+    with pytest.raises(MegjaxError, match=cause):
+        read_matrix(tmp_path / "model.csv")
