@@ -66,7 +66,7 @@ class Importance(MapStatistics, Saved):
     """
 
     def __repr__(self) -> str:
-        shape = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())
+        shape = " x ".join(f"{name} ({len(values)} parts)" for name, values in self.axes.items())
         peak = ", ".join(
             f"{k} {v:.4g} {self.unit}" if isinstance(v, float) else f"{k} {v}"
             for k, v in self.peak.items()
