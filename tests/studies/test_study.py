@@ -14,7 +14,9 @@ from sklearn.model_selection import GroupKFold, RepeatedStratifiedKFold
 import megjax
 from helpers import assert_same_trees, make_epochs
 from megjax import MegjaxError
+from megjax.devices import n_cpu_workers
 from megjax.inputs.splits import SplitSettings
+from megjax.models.compiling import sharing_cores
 from megjax.studies.config import StudySettings, load_study_config
 from megjax.studies.folds import make_folds
 from megjax.studies.search import choices
@@ -99,10 +101,12 @@ def test_vmapped_mapped_and_separate_runs_agree(tmp_path, store, study, compilat
     for found, expected in pairs:
         assert_same_trees(found.variables, expected.variables, 1e-3)
         assert len(found.history) == len(expected.history)
-    with compilations("train_steps", 0):
-        alone = megjax.train(
-            store, expected.config.tables(), tmp_path / "alone", split=expected.split
-        )
+    config = expected.config.tables()
+    # A run that has all cores to itself gets other compiler settings, and so its own program.
+    with compilations("train_steps", 0), sharing_cores(n_cpu_workers()):
+        shared = megjax.train(store, config, tmp_path / "shared", split=expected.split)
+    alone = megjax.train(store, config, tmp_path / "alone", split=expected.split)
+    assert_same_trees(shared.variables, expected.variables)
     assert_same_trees(alone.variables, expected.variables)
 
 
